@@ -1,0 +1,25 @@
+"""The errors that scamodel raises."""
+
+from typing import Any
+
+
+class Error(Exception):
+    """Base class of every error that scamodel raises."""
+
+
+class ModelError(Error, ValueError):
+    """The model, its data or an option is wrong. The message names the cause and the fix."""
+
+
+class InfeasibleError(Error):
+    """No feasible point was found. With nonconvex constraints this is a local verdict."""
+
+
+class SolveError(Error):
+    """Every solver failed on a subproblem.
+
+    Attributes:
+        result: The last good iterate as a `Result`, or None if no start was reached.
+    """
+
+    result: Any = None

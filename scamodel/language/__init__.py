@@ -1,0 +1,1 @@
+"""What scamodel adds to CVXPY: tags and a few atoms."""
