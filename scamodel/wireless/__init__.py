@@ -1,0 +1,54 @@
+"""Rates, constraints, utilities and channel models for interference networks.
+
+Rates are in nats. Channels are indexed [receiver, transmitter], and links are numbered from 0.
+"""
+
+from scamodel.wireless.constraints import (
+    interference_temperature,
+    null_constraint,
+    peak_power,
+    per_antenna_power,
+    power_budget,
+    soft_shaping,
+    spectral_mask,
+)
+from scamodel.wireless.generators import fir_gains, geometric_network, rayleigh_channels, seven_cells
+from scamodel.wireless.pruning import prune_channels, prune_gains
+from scamodel.wireless.rates import broadcast_rates, mimo_rates, siso_rates
+from scamodel.wireless.scoring import mimo_rate_values, siso_rate_values
+from scamodel.wireless.units import db_to_linear, dbm_to_watts, linear_to_db, watts_to_dbm
+from scamodel.wireless.utilities import (
+    geometric_mean_rate,
+    harmonic_mean_rate,
+    proportional_fairness,
+    weighted_sum_rate,
+)
+
+__all__ = [
+    "broadcast_rates",
+    "db_to_linear",
+    "dbm_to_watts",
+    "fir_gains",
+    "geometric_mean_rate",
+    "geometric_network",
+    "harmonic_mean_rate",
+    "interference_temperature",
+    "linear_to_db",
+    "mimo_rate_values",
+    "mimo_rates",
+    "null_constraint",
+    "peak_power",
+    "per_antenna_power",
+    "power_budget",
+    "proportional_fairness",
+    "prune_channels",
+    "prune_gains",
+    "rayleigh_channels",
+    "seven_cells",
+    "siso_rate_values",
+    "siso_rates",
+    "soft_shaping",
+    "spectral_mask",
+    "watts_to_dbm",
+    "weighted_sum_rate",
+]

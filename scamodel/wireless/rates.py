@@ -1,0 +1,139 @@
+"""Rates as tagged CVXPY expressions, with a handful of nodes for each receiver."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from scamodel.errors import ModelError
+from scamodel.language.atoms import CongruenceSum, LogDetRatio, LogRatio, WeightedSum
+from scamodel.language.tags import concave
+from scamodel.wireless import network
+from scamodel.wireless.data import Data, total
+from scamodel.wireless.noise import mimo_noise, siso_noise
+from scamodel.wireless.transmitters import read_covariances, read_powers, read_serving
+
+
+def siso_rates(gains: Any, powers: Any, noise: Any = 1.0) -> list[cp.Expression]:
+    """Each link's rate in nats: the sum over carriers of log(1 + SINR).
+
+    Args:
+        gains: Power gains |h|^2, indexed [receiver, transmitter]: an array or `cp.Parameter` of shape
+            (K, K) or (K, K, N), nested lists, or a mapping `{(rx, tx): gains}` where absent links are zero.
+        powers: K scalars or K vectors of length N, or one expression of shape (K,) or (K, N).
+        noise: One number, one per link, one per carrier, or (K, N); data or a `cp.Parameter`.
+
+    Returns:
+        K rates. A link whose power is a variable of its own is tagged `concave(rate, power)`.
+    """
+    links = read_powers(powers)
+    table = network.read(gains, network.GAINS, len(links), [power.shape for power in links])
+    noises = siso_noise(noise, len(links), links[0].shape)
+    return _rates(table, links, list(range(len(links))), noises, WeightedSum, LogRatio)
+
+
+def mimo_rates(channels: Any, covariances: Any, noise: Any = 1.0) -> list[cp.Expression]:
+    """Each link's rate in nats: log det(R + H Q H^H) - log det(R), where R is noise plus interference.
+
+    Args:
+        channels: Matrices indexed [receiver, transmitter]: an array or `cp.Parameter` of shape (K, K, m, n),
+            nested lists, or a mapping `{(rx, tx): matrix}`. Only the last two allow unequal antennas.
+        covariances: K Hermitian variables, or expressions such as `V @ V.H`.
+        noise: One number, one per link, a covariance matrix, or one per link; data or a `cp.Parameter`.
+
+    Returns:
+        K rates. A link whose covariance is a variable of its own is tagged `concave(rate, covariance)`.
+    """
+    links = read_covariances(covariances)
+    table = network.read(channels, network.CHANNELS, len(links), [q.shape[:1] for q in links])
+    return _matrix_rates(table, links, list(range(len(links))), noise)
+
+
+def broadcast_rates(channels: Any, covariances: Any, serving: Any, noise: Any = 1.0) -> list[cp.Expression]:
+    """Each terminal's rate in nats in an interfering broadcast channel with linear precoding.
+
+    A terminal treats all signals meant for others as noise, those of its own cell included.
+
+    Args:
+        channels: As in `mimo_rates`, but indexed [terminal, base station].
+        covariances: One per terminal, of its base station's size.
+        serving: Each terminal's base station, numbered from 0.
+        noise: As in `mimo_rates`.
+
+    Returns:
+        One rate per terminal, tagged with that terminal's covariance.
+    """
+    links = read_covariances(covariances)
+    stations = read_serving(serving, len(links))
+    return _matrix_rates(broadcast_network(channels, links, stations), links, stations, noise)
+
+
+def broadcast_network(channels: Any, links: list[cp.Expression], stations: list[int]) -> network.Network:
+    """Read channels indexed [terminal, base station]. A station may serve nobody."""
+    sizes: dict[int, tuple[int, ...]] = {}
+    for terminal, (station, covariance) in enumerate(zip(stations, links)):
+        if sizes.setdefault(station, covariance.shape[:1]) != covariance.shape[:1]:
+            raise ModelError(
+                f"The covariance of terminal {terminal} has shape {covariance.shape}, "
+                f"but an earlier one gives base station {station} {sizes[station][0]} antennas."
+            )
+    data = network.gather(channels, network.CHANNELS)
+    count = max(stations) + 1
+    if isinstance(data, dict):
+        for key in enumerate(stations):
+            if key not in data:
+                raise ModelError(
+                    f"There is no channel at terminal {key[0]} from its base station {key[1]}. "
+                    "Both are numbered from 0."
+                )
+        data = {key: value for key, value in data.items() if key[1] in sizes or key[1] < 0}
+    elif data.ndim == 4 and data.shape[0] == len(links):
+        if count > data.shape[1]:
+            raise ModelError(
+                f"serving names base station {count - 1}, but the channels have {data.shape[1]}, "
+                "numbered from 0."
+            )
+        count = data.shape[1]
+    idle = sizes[stations[0]]
+    return network.table(data, network.CHANNELS, len(links), [sizes.get(b, idle) for b in range(count)])
+
+
+def _matrix_rates(
+    table: network.Network, links: list[cp.Expression], sources: list[int], noise: Any
+) -> list[cp.Expression]:
+    noises = mimo_noise(noise, [table.antennas(rx) for rx in range(len(links))])
+    return _rates(table, links, sources, noises, CongruenceSum, LogDetRatio)
+
+
+def _rates(
+    table: network.Network,
+    links: list[cp.Expression],
+    sources: list[int],
+    noises: list[Data],
+    receive: Callable[..., cp.Expression],
+    ratio: Callable[..., cp.Expression],
+) -> list[cp.Expression]:
+    """Link i carries `links[i]` from transmitter `sources[i]` to receiver i."""
+    sent = defaultdict(list)
+    for link, source in enumerate(sources):
+        sent[source].append(link)
+    shapes = [link.shape for link in links]
+    uses = Counter(variable.id for link in links for variable in link.variables())
+    floors = {key: cp.Expression.cast(noise) for key, noise in {id(n): n for n in noises}.items()}
+    rates = []
+    for rx, own in enumerate(links):
+        by_shape = defaultdict(list)
+        for tx in table.heard(rx):
+            for link in sent[tx]:
+                if link != rx:
+                    by_shape[shapes[link]].append(link)
+        interference = [
+            receive(table.stack(rx, [sources[j] for j in group]), *(links[j] for j in group))
+            for group in by_shape.values()
+        ]
+        signal = receive(table.stack(rx, [sources[rx]]), own)
+        rate = ratio(signal, total([floors[id(noises[rx])], *interference]))
+        # A variable that also drives another link interferes with itself, so concavity is not assured.
+        rates.append(concave(rate, own) if isinstance(own, cp.Variable) and uses[own.id] == 1 else rate)
+    return rates
