@@ -1,0 +1,146 @@
+"""What is known about a node's sign and definiteness, from the data and from stated constraints."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from scamodel.algebra import build, linalg, maps
+from scamodel.algebra.nodes import Node, postorder
+from scamodel.algebra.rules import WITH_SIGN, rule_for
+
+NONNEG, NONPOS, PSD, NSD, HERMITIAN = 1, 2, 4, 8, 16
+HERMITIAN_TOLERANCE = 1e-5  # relative; single-precision round-off passes
+_SIGNS, _DEFINITE = NONNEG | NONPOS, PSD | NSD
+
+
+def is_hermitian(matrices: np.ndarray) -> bool:
+    skew = np.abs(matrices - linalg.adjoint(matrices)).max()
+    return not skew > HERMITIAN_TOLERANCE * np.abs(matrices).max()
+
+
+def facts_of(array: np.ndarray) -> int:
+    """The flags that hold for a value."""
+    facts = 0
+    if not np.iscomplexobj(array) or not array.imag.any():
+        facts |= NONNEG * bool(array.real.min() >= 0) | NONPOS * bool(array.real.max() <= 0)
+    if array.ndim == 2 and array.shape[0] == array.shape[1] and is_hermitian(array):
+        values = np.linalg.eigvalsh(linalg.hermitian_part(array))
+        slack = 1e-9 * np.abs(values).max()
+        facts |= HERMITIAN | PSD * bool(values[0] >= -slack) | NSD * bool(values[-1] <= slack)
+    return facts
+
+
+def _flipped(facts: int) -> int:
+    return (facts & (NONNEG | PSD)) << 1 | (facts & (NONPOS | NSD)) >> 1 | facts & HERMITIAN
+
+
+def _times(factor: int, facts: int) -> int:
+    return facts if factor & NONNEG else _flipped(facts) if factor & NONPOS else 0
+
+
+class Signs:
+    """Flags per node, worked out on demand.
+
+    A parameter counts with the flags of its present value. `still_hold` tells when new values undo that.
+    """
+
+    def __init__(self, stated: Mapping[Node, int], parameters: Mapping[Node, np.ndarray]) -> None:
+        self._stated, self._parameters = stated, parameters
+        self._known: dict[Node, int] = {}
+
+    def still_hold(self, parameters: Mapping[Node, np.ndarray]) -> bool:
+        return not any(self._known.get(leaf, 0) & ~facts_of(value) for leaf, value in parameters.items() if self._known.get(leaf))
+
+    def sign(self, node: Node) -> int:
+        """1 if never negative, -1 if never positive, else 0."""
+        facts = self.facts(node)
+        return 1 if facts & NONNEG else -1 if facts & NONPOS else 0
+
+    def facts(self, root: Node) -> int:
+        known = self._known
+        if root not in known:
+            for node in postorder([root], self._unknown_inputs):
+                if node not in known:
+                    known[node] = self._derive(node) | self._stated.get(node, 0)
+        return known[root]
+
+    def _unknown_inputs(self, node: Node) -> list[Node]:
+        args = node.args[1:] if node.op in ("congruence", "spread") else node.args
+        return [arg for arg in args if arg not in self._known]
+
+    def _derive(self, node: Node) -> int:
+        if node.op == "constant":
+            return facts_of(node.data)
+        if node.op == "parameter":
+            facts = facts_of(self._parameters[node])
+            return facts & ~(NONPOS | NSD) if facts & NONNEG and facts & NONPOS else facts
+        if node.op == "variable":
+            return HERMITIAN * node.data.kind.hermitian
+        facts = self._derive_operation(node)
+        if node.size == 1 and not node.complex:  # a real number is a Hermitian matrix
+            facts |= HERMITIAN | (facts & _SIGNS) << 2
+        return facts | (facts & _DEFINITE) >> 2 if node.size == 1 else facts
+
+    def _derive_operation(self, node: Node) -> int:
+        if node.op in ("congruence", "spread"):
+            return self._shared(node.args[1:]) & ~_SIGNS
+        first, last = self._known[node.args[0]], self._known[node.args[-1]]
+        match node.op:
+            case "add":
+                return self._shared(node.args)
+            case "concat":
+                return self._shared(node.args) & _SIGNS
+            case "mix":
+                return _times(first, self._shared(node.args[1:]) & _SIGNS)
+            case "tag" | "anchor" | "conj" | "real":
+                return first
+            case "scale":
+                return _times(first, last) | last & HERMITIAN * (not node.args[0].complex)
+            case "mul":
+                return _times(first, last & _SIGNS)
+            case "matmul":
+                return _times(first, last & _SIGNS) | (PSD | HERMITIAN) * _is_gram(node)
+            case "map":
+                return self._derive_map(node, first)
+            case "inv":
+                return first & ~_SIGNS
+            case "quad_form":
+                return (last & _DEFINITE) >> 2
+            case "log_det_ratio":
+                return NONNEG * bool(first & PSD)
+            case "log_ratio":
+                return NONNEG & first & last
+            case "eigen_sum":
+                return (first & _DEFINITE) >> 2
+            case "maximum":
+                return (first | last) & NONNEG | first & last & NONPOS
+            case "prod":
+                return first & NONNEG
+            case "log":
+                return NONNEG * self._is_at_least_one(node.args[0])
+        sign = rule_for(node.op, node.data).sign
+        return self._shared(node.args) & _SIGNS if sign == WITH_SIGN else NONNEG * (sign == 1)
+
+    def _derive_map(self, node: Node, source: int) -> int:
+        facts, shape = source & _SIGNS * node.data.is_nonneg, node.args[0].shape
+        if len(shape) == 2 and shape[0] == shape[1] and node.data.is_nonneg:
+            if node.data == maps.transposition(shape):
+                return source
+            if not (node.data.columns % (shape[0] + 1)).any():  # only diagonal entries are read
+                facts |= (source & _DEFINITE) >> 2
+        return facts
+
+    def _is_at_least_one(self, node: Node) -> bool:
+        parts = build.summands(node)
+        has_one = any(build.is_constant(part) and part.data.min() >= 1 for part in parts)
+        return has_one and all(self._known[part] & NONNEG for part in parts)
+
+    def _shared(self, nodes: tuple[Node, ...]) -> int:
+        facts = -1
+        for node in nodes:
+            facts &= self._known[node]
+        return facts
+
+
+def _is_gram(product: Node) -> bool:
+    return len(product.shape) == 2 and build.adjoint(product.args[0]) is product.args[1]

@@ -1,0 +1,1 @@
+"""Values and gradients of many nodes at once, as one batched NumPy program."""

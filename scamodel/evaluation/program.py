@@ -1,0 +1,139 @@
+"""A set of nodes compiled to a short list of batched steps, with one reverse pass for all gradients.
+
+The reverse pass is ours because a general library spends longer tracing one call than this spends on a
+whole iteration of a small network (docs/performance.md).
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from scamodel.algebra.nodes import Node, reachable
+from scamodel.evaluation.layout import flat_view, width
+from scamodel.evaluation.steps import RuleStep, SpreadStep, Step, WireStep
+from scamodel.evaluation.tape import Reader
+
+_WIRES = frozenset(("add", "concat", "map", "mix"))
+
+
+class Program:
+    """Evaluates `outputs` from `inputs`, and `extras` only on request.
+
+    Callers silence NumPy's warnings: outside a domain the values are NaN or infinite.
+
+    Attributes:
+        fixed: The tape of constants, parameters and what follows from them alone.
+    """
+
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], extras: Sequence[Node] = ()) -> None:
+        self._offsets: dict[Node, int] = {}
+        self._lengths = {True: 0, False: 0}  # of the varying and the fixed tape
+        self._place(inputs)
+        self.input_size = self._lengths[True]
+        main = reachable(outputs)
+        is_main = set(main)
+        nodes = reachable([*outputs, *extras]) if extras else main
+        data = [node for node in nodes if not node.args and not node.varying]
+        self._place(data)
+        self._parameters = [node for node in data if node.op == "parameter"]
+        self._fixed_steps: list[Step] = []
+        self._steps: list[Step] = []
+        self._extra_steps: list[Step] = []
+        self._differentiable: list[Step] = []
+        for batch in _batches(nodes, is_main):
+            self._place(batch)
+            first = batch[0]
+            kind = WireStep if first.op in _WIRES else SpreadStep if first.op == "spread" else RuleStep
+            step: Step = kind(batch, self._offsets)
+            steps = self._steps if first in is_main else self._extra_steps
+            (steps if first.varying else self._fixed_steps).append(step)
+            if first.variables and first in is_main:
+                self._differentiable.insert(0, step)
+        self.fixed = np.zeros((1, self._lengths[False]))
+        for node in data:
+            if node.op == "constant":
+                self._store(node, node.data)
+        self._bound_to: Mapping[Node, np.ndarray] | None = None
+        if not self._parameters:
+            self.bind({})
+
+    def _place(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            self._offsets[node] = self._lengths[node.varying]
+            self._lengths[node.varying] += width(node)
+
+    def _store(self, node: Node, value: np.ndarray) -> None:
+        start = self._offsets[node]
+        self.fixed[0, start : start + width(node)] = flat_view(value, node.complex, leading=0)
+
+    def bind(self, parameters: Mapping[Node, np.ndarray]) -> None:
+        """Take the parameters' values. Arrays read from `fixed` before are no longer valid."""
+        if self._bound_to is parameters or (self._bound_to is not None and not self._parameters):
+            return
+        self._bound_to = None  # an interrupted call must not pass for a finished one
+        for node in self._parameters:
+            self._store(node, parameters[node])
+        with np.errstate(all="ignore"):
+            for step in self._fixed_steps:
+                step.bind(self.fixed)
+                step.forward(self.fixed)
+        for step in self._steps + self._extra_steps:
+            step.bind(self.fixed)
+        self._bound_to = parameters
+
+    def run(self, *inputs: np.ndarray) -> np.ndarray:
+        """The tape, given arrays of shape (lanes, ...) that together hold the inputs in order."""
+        tape = np.empty((len(inputs[0]), self._lengths[True]))
+        np.concatenate(inputs, axis=1, out=tape[:, : self.input_size])
+        for step in self._steps:
+            step.forward(tape)
+        return tape
+
+    def run_extras(self, tape: np.ndarray) -> None:
+        for step in self._extra_steps:
+            step.forward(tape)
+
+    def gradient(self, tape: np.ndarray, reader: Reader, seed: np.ndarray) -> np.ndarray:
+        """The gradient, with respect to the inputs, of Re <seed, the outputs that `reader` reads>."""
+        gradients = np.zeros(tape.shape)
+        reader.add(gradients, seed)
+        for step in self._differentiable:
+            step.backward(tape, gradients)
+        return gradients[:, : self.input_size]
+
+    def reader(self, nodes: Sequence[Node]) -> Reader:
+        return Reader(nodes, self._offsets)
+
+    def read(self, reader: Reader, tape: np.ndarray) -> np.ndarray:
+        """Values of shape (lanes, nodes, *shape). Nodes that do not vary have one lane."""
+        return reader.read(tape if reader.like.varying else self.fixed)
+
+
+def _batches(nodes: list[Node], is_main: set[Node]) -> list[list[Node]]:
+    """Groups of nodes that one step can compute, in an order that has arguments first."""
+    levels: dict[Node, int] = {}
+    batches: dict[tuple[int, Hashable], list[Node]] = {}
+    for node in nodes:
+        if not node.args:
+            levels[node] = 0
+            continue
+        level = levels[node] = 1 + max([levels[arg] for arg in node.args])
+        if node.op in _WIRES:
+            kind: Hashable = None
+        elif node.op == "spread":
+            kind = node.args[0].shape[1:], node.args[0].complex, node.args[1].complex
+        else:
+            kind = node.op, node.data, *[(a.shape, a.complex, a.varying, not a.variables) for a in node.args]
+        batches.setdefault((level, (kind, node.varying, not node.variables, node in is_main)), []).append(node)
+    return [batches[key] for key in sorted(batches, key=lambda key: key[0])]
+
+
+def evaluate(nodes: Sequence[Node], leaves: Mapping[Node, np.ndarray]) -> list[np.ndarray]:
+    """The nodes' values at one point, for occasional use. `leaves` holds variables and parameters."""
+    inputs = [leaf for leaf in leaves if leaf.varying]
+    program = Program(inputs, nodes)
+    program.bind(leaves)
+    numbers = [flat_view(leaves[leaf], leaf.complex, leading=0)[None] for leaf in inputs]
+    with np.errstate(all="ignore"):
+        tape = program.run(np.empty((1, 0)), *numbers)
+    return [program.read(program.reader([node]), tape)[0, 0] for node in nodes]

@@ -1,0 +1,184 @@
+"""The three kinds of step in a program. Each handles many nodes with a few array operations."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+
+from scamodel.algebra.linalg import adjoint
+from scamodel.algebra.maps import Map
+from scamodel.algebra.nodes import Node
+from scamodel.algebra.rules import rule_for
+from scamodel.evaluation.layout import ranges, width
+from scamodel.evaluation.tape import Reader, product
+
+Offsets = dict[Node, int]
+
+
+class Step(Protocol):
+    def bind(self, fixed: np.ndarray) -> None:
+        """Take new data from the fixed tape."""
+
+    def forward(self, tape: np.ndarray) -> None:
+        """Write the nodes' values."""
+
+    def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
+        """Pass the nodes' gradients on to their arguments."""
+
+
+class RuleStep:
+    """Nodes with the same rule and the same shapes."""
+
+    def __init__(self, nodes: Sequence[Node], offsets: Offsets) -> None:
+        first = nodes[0]
+        self._rule = rule_for(first.op, first.data)
+        self._result = Reader(nodes, offsets)
+        self._args = [Reader([node.args[k] for node in nodes], offsets) for k in range(len(first.args))]
+        self._bound: list[np.ndarray | None] = []
+
+    def bind(self, fixed: np.ndarray) -> None:
+        varying = self._result.like.varying
+        self._bound = [arg.read(fixed) if varying and not arg.like.varying else None for arg in self._args]
+
+    def _values(self, tape: np.ndarray) -> list[np.ndarray]:
+        return [arg.read(tape) if bound is None else bound for arg, bound in zip(self._args, self._bound)]
+
+    def forward(self, tape: np.ndarray) -> None:
+        self._result.write(tape, self._rule.value(*self._values(tape)))
+
+    def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
+        assert self._rule.pullback is not None
+        passed = self._rule.pullback(self._result.read(gradients), self._result.read(tape), *self._values(tape))
+        for arg, gradient in zip(self._args, passed):
+            if arg.like.variables:
+                arg.add(gradients, gradient)
+
+
+class WireStep:
+    """Sums, rearrangements and gain-weighted sums of any shapes, as one sparse matrix."""
+
+    def __init__(self, nodes: Sequence[Node], offsets: Offsets) -> None:
+        start = offsets[nodes[0]]
+        self._span = slice(start, offsets[nodes[-1]] + width(nodes[-1]))
+        height = self._span.stop - start
+        local, bound = _Entries(), _Entries()  # from this step's own tape, and from the fixed one
+        for node in nodes:
+            row, stride = offsets[node] - start, 1 + node.complex
+            for k, arg in enumerate(node.args):
+                entries = local if arg.varying == node.varying else bound
+                if node.op == "map":
+                    entries.maps.setdefault((node.data, node.complex), []).append((row, offsets[arg]))
+                elif node.op == "mix":
+                    if k:
+                        gains = offsets[node.args[0]] + (k - 1) * arg.size
+                        entries.runs.append((row, offsets[arg], arg.size, 1, gains))
+                else:
+                    entries.runs.append((row, offsets[arg], width(arg), 1 if arg.complex else stride, -1))
+                    row += stride * arg.size * (node.op == "concat")
+        self._matrix, self._columns, self._gains = local.matrix(height)
+        self._transposed = self._matrix.T  # shares its entries with the matrix
+        self._fixed_part = bound.matrix(height)[:2] if bound.runs else None
+        self._offset: np.ndarray | float = 0.0
+
+    def bind(self, fixed: np.ndarray) -> None:
+        if self._gains is not None:
+            places, sources = self._gains
+            self._matrix.data[places] = fixed[0, sources]
+        if self._fixed_part is not None:
+            matrix, columns = self._fixed_part
+            self._offset = product(matrix, fixed[:, columns])
+
+    def forward(self, tape: np.ndarray) -> None:
+        np.add(product(self._matrix, tape[:, self._columns]), self._offset, out=tape[:, self._span])
+
+    def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
+        gradients[:, self._columns] += product(self._transposed, gradients[:, self._span])
+
+
+class _Entries:
+    """The entries of a sparse matrix, listed compactly so that NumPy expands them all at once."""
+
+    def __init__(self) -> None:
+        self.runs: list[tuple[int, int, int, int, int]] = []  # row, column, count, row stride, gains or -1
+        self.maps: dict[tuple[Map, bool], list[tuple[int, int]]] = {}  # (map, complex): (row, column)
+
+    def matrix(self, height: int) -> tuple[scipy.sparse.csr_array, slice, tuple[np.ndarray, np.ndarray] | None]:
+        """The matrix, the tape columns that it reads, and where its gains come from."""
+        first_rows, first_columns, counts, strides, gains = np.array(self.runs, dtype=int).reshape(-1, 5).T
+        rows, columns = [ranges(first_rows, counts, strides)], [ranges(first_columns, counts)]
+        weights = [np.ones(counts.sum())]
+        for (linear_map, is_complex), corners in self.maps.items():
+            row, column = np.array(corners).T[:, :, None]
+            for part in range(1 + is_complex):
+                rows.append((row + linear_map.rows * (1 + is_complex) + part).reshape(-1))
+                columns.append((column + linear_map.columns * (1 + is_complex) + part).reshape(-1))
+                weights.append(np.tile(linear_map.weights, len(corners)))
+        all_rows, all_columns = np.concatenate(rows), np.concatenate(columns)
+        order = np.argsort(all_rows, kind="stable")
+        low, high = (all_columns.min(), all_columns.max() + 1) if len(order) else (0, 0)
+        pointers = np.r_[0, np.bincount(all_rows, minlength=height).cumsum()].astype(np.int32)
+        parts = np.concatenate(weights)[order], (all_columns[order] - low).astype(np.int32), pointers
+        matrix = scipy.sparse.csr_array(parts, shape=(height, high - low))
+        if not (gains >= 0).any():
+            return matrix, slice(low, high), None
+        sources = np.full(len(order), -1)
+        sources[: counts.sum()] = ranges(gains, counts, (gains >= 0).astype(int))
+        places = np.flatnonzero(sources[order] >= 0)
+        return matrix, slice(low, high), (places, sources[order][places])
+
+
+class SpreadStep:
+    """Sums of H X H^H. A dense network runs as two large products per end, a sparse one link by link."""
+
+    def __init__(self, nodes: Sequence[Node], offsets: Offsets) -> None:
+        self._result = Reader(nodes, offsets)
+        self._shape = nodes[0].args[0].shape[1:]
+        self._is_complex = nodes[0].args[0].complex
+        counts = np.array([len(node.args) - 1 for node in nodes])
+        stacks = [node.args[0] for node in nodes]
+        self._channel_numbers = ranges(np.array([offsets[s] for s in stacks]), np.array(list(map(width, stacks))))
+        links = [source for node in nodes for source in node.args[1:]]
+        sources = sorted(set(links), key=offsets.__getitem__)
+        number = {source: k for k, source in enumerate(sources)}
+        self._receivers = np.repeat(np.arange(len(nodes)), counts)
+        self._senders = np.array([number[source] for source in links])
+        self._firsts = np.cumsum(counts) - counts
+        is_repeated = len(np.unique(self._receivers * len(sources) + self._senders)) < len(links)
+        self._is_dense = 5 * len(links) > len(nodes) * len(sources) and not is_repeated
+        self._sources = Reader(sources if self._is_dense else links, offsets)
+
+    def bind(self, fixed: np.ndarray) -> None:
+        numbers = fixed[0].take(self._channel_numbers)
+        channels = (numbers.view(complex) if self._is_complex else numbers).reshape(-1, *self._shape)
+        if not self._is_dense:
+            self._channels = channels, np.ascontiguousarray(adjoint(channels))
+            return
+        receivers, senders, (m, n) = self._result.count, self._sources.count, self._shape
+        dense = np.zeros((receivers, senders, m, n), dtype=channels.dtype)
+        dense[self._receivers, self._senders] = channels
+        by_sender = dense.transpose(1, 0, 2, 3).reshape(senders, receivers * m, n)
+        by_receiver = dense.transpose(0, 2, 1, 3).reshape(receivers, m, senders * n)
+        self._channels = by_sender, np.ascontiguousarray(adjoint(by_receiver))
+        self._reversed = by_receiver, np.ascontiguousarray(adjoint(by_sender))
+
+    def forward(self, tape: np.ndarray) -> None:
+        left, right = self._channels
+        half = left @ self._sources.read(tape)
+        if self._is_dense:
+            lanes, receivers, (m, n) = len(tape), self._result.count, self._shape
+            half = half.reshape(lanes, -1, receivers * m, n).swapaxes(1, 2).reshape(lanes, receivers, m, -1)
+            self._result.write(tape, half @ right)
+        else:
+            self._result.write(tape, np.add.reduceat(half @ right, self._firsts, axis=1))
+
+    def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
+        slopes = self._result.read(gradients)
+        if self._is_dense:
+            right, left = self._reversed
+            lanes, senders, n = len(tape), self._sources.count, self._shape[1]
+            half = (slopes @ right).reshape(lanes, -1, senders, n).swapaxes(1, 2)
+            self._sources.add(gradients, left @ np.ascontiguousarray(half))
+        else:
+            right, left = self._channels
+            self._sources.add(gradients, left @ slopes[:, self._receivers] @ right)

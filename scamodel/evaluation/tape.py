@@ -1,0 +1,51 @@
+"""Reading node values from a tape: one real array of shape (lanes, length) that holds them all.
+
+Nodes that do not vary live on a second, fixed tape with a single lane.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from scamodel.algebra.nodes import Node
+from scamodel.evaluation.layout import flat_view, shaped_view, width
+
+
+class Reader:
+    """Reads equally shaped nodes as one array of shape (lanes, nodes, *shape), and adds gradients back."""
+
+    def __init__(self, nodes: Sequence[Node], offsets: dict[Node, int]) -> None:
+        self.like, self.count, self.width = nodes[0], len(nodes), width(nodes[0])
+        starts = np.array([offsets[node] for node in nodes])
+        self._where: slice | np.ndarray = slice(starts[0], starts[0] + self.count * self.width)
+        self._scatter = None
+        if (np.diff(starts) != self.width).any():
+            self._where = (starts[:, None] + np.arange(self.width)).reshape(-1)
+
+    def read(self, tape: np.ndarray) -> np.ndarray:
+        where = self._where
+        numbers = tape[:, where] if isinstance(where, slice) else tape.take(where, axis=1)
+        return shaped_view(numbers.reshape(len(tape), self.count, self.width), self.like)
+
+    def write(self, tape: np.ndarray, values: np.ndarray) -> None:
+        """Only for the nodes of one step, which lie side by side."""
+        target = tape[:, self._where]
+        (target.view(complex) if self.like.complex else target).reshape(len(tape), self.count, *self.like.shape)[...] = values
+
+    def add(self, tape: np.ndarray, gradients: np.ndarray) -> None:
+        numbers = flat_view(gradients, self.like.complex)
+        if isinstance(self._where, slice):
+            tape[:, self._where] += numbers
+            return
+        if self._scatter is None:  # a node may be read twice, so plain indexing would lose a part
+            low, size = self._where.min(), len(self._where)
+            matrix = scipy.sparse.csr_array((np.ones(size), (self._where - low, np.arange(size))))
+            self._scatter = slice(low, low + matrix.shape[0]), matrix
+        span, matrix = self._scatter
+        tape[:, span] += product(matrix, numbers)
+
+
+def product(matrix: scipy.sparse.sparray, lanes: np.ndarray) -> np.ndarray:
+    """`matrix` applied to each lane."""
+    return (matrix @ lanes[0])[None] if len(lanes) == 1 else (matrix @ lanes.T).T

@@ -1,0 +1,1 @@
+"""Users, terms, who keeps what, the subproblems that follow, and the interference graph."""

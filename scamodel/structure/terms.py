@@ -1,0 +1,176 @@
+"""The objective's terms, and who keeps each: the sets C_i of the paper."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from scamodel.algebra import build, rates
+from scamodel.algebra.convexify import convexify
+from scamodel.algebra.curvature import Curvature, Live, Restricted, is_kinked
+from scamodel.algebra.nodes import Node, containing, postorder, reachable
+from scamodel.algebra.printing import show
+from scamodel.algebra.rules import AFFINE, CONCAVE, CONVEX
+from scamodel.errors import ModelError
+from scamodel.structure.model import Model
+from scamodel.structure.splitting import split
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A convex function of `live` that stands for a term in the subproblem of those variables.
+
+    Attributes:
+        how: "whole"; "affine", which is whole too but solved as a price; "model", a convex model of a
+            nonsmooth term; or "surrogate".
+    """
+
+    node: Node
+    live: Live
+    how: str
+
+
+@dataclass(eq=False)
+class Term:
+    """One summand. Variables that are live in none of its pieces see it as a price."""
+
+    node: Node
+    pieces: list[Piece] = field(default_factory=list)
+    tagged_for: frozenset[Node] = frozenset()
+    is_linearized: bool = False
+
+
+def untagged(nodes: Iterable[Node]) -> list[Node]:
+    """The nodes without their tags, and with wide sums fused."""
+    return build.rewrite(nodes, lambda node: node.args[0] if node.op == "tag" else build.fuse(node))
+
+
+class TermFinder:
+    """Splits a model's objective, checks its tags, and gives out the terms."""
+
+    def __init__(self, model: Model, user_of: Mapping[Node, Hashable], curvature: Curvature) -> None:
+        self._model, self._user_of, self._curvature = model, user_of, curvature
+
+    def terms(self) -> list[Term]:
+        summands = [part for summand in split(self._model.objective) for part in self._own_interference(summand)]
+        nodes = reachable(summands)
+        tags = [node for node in nodes if node.op == "tag"]
+        has_tag, has_kink = containing(nodes, lambda node: node.op == "tag"), containing(nodes, is_kinked)
+        originals = summands + [arg for tag in tags for arg in tag.args]
+        self._plain = dict(zip(originals, untagged(originals)))
+        found = []
+        for summand in summands:
+            below = postorder([summand], lambda node: [arg for arg in node.args if arg in has_tag])
+            found.append(self._term(summand, [node for node in below if node.op == "tag"], summand in has_kink))
+        return found
+
+    def _own_interference(self, summand: Node) -> list[Node]:
+        """A rate whose variable is also in its interference is not concave in it, but its first log may be."""
+        factor, wrappers, core = rates.peel(summand)
+        if core.op not in rates.RATES or core.args[0].variables.isdisjoint(core.args[1].variables):
+            return [summand]
+        parts = [rates.wrap(factor, wrappers, part) for part in build.summands(rates.as_difference(core))]
+        is_kept = self._curvature.restrict(untagged(parts)[0], core.args[0].variables).curvature == CONVEX
+        return parts if is_kept else [summand]
+
+    def _term(self, summand: Node, tags: list[Node], has_kink: bool) -> Term:
+        term = Term(self._plain[summand])
+        factor, wrappers, core = rates.peel(summand)
+        memos: dict[Live, dict[Node, Restricted]] = {}
+        named = [self._checked_owners(tag, memos) for tag in tags if tag.data.kind in ("convex", "concave")]
+        term.tagged_for = frozenset().union(*named)
+        for tag in tags:
+            if tag.data.kind == "surrogate":
+                if tag is not core:
+                    raise ModelError(f"The surrogate of {show(tag)} is inside another atom. Put it around a whole summand.")
+                stand_in = rates.wrap(factor, wrappers, self._plain[tag.args[1]])
+                term.tagged_for = frozenset(tag.data.owners) or term.node.variables
+                term.pieces = self._surrogate_pieces(term, stand_in)
+                return term
+        if core.op == "tag" and core.data.kind == ("concave" if factor > 0 else "convex") and not named[1:]:
+            self._refuse_wrong_way(core, factor, wrappers)
+        term.is_linearized = any(tag.data.kind == "linearize" for tag in tags) and not named
+        if term.is_linearized:
+            return term
+        plain_core = rates.peel(term.node)[2]
+        signal = plain_core.args[0].variables if plain_core.op in rates.RATES else None
+        preferred = term.tagged_for if named else term.node.variables if signal is None else signal
+        for whole in self._by_user(term.node, preferred):
+            for live in dict.fromkeys([whole, whole & preferred]):
+                node, curvature = self._curvature.restrict(term.node, live, memos.get(live))
+                if curvature in (CONVEX, AFFINE):
+                    term.pieces.append(Piece(node, live, "whole" if curvature else "affine"))
+                    break
+        if has_kink:
+            self._model_the_kinks(term)
+        return term
+
+    def _by_user(self, node: Node, variables: Iterable[Node]) -> list[Live]:
+        """For each user of `variables`, all its variables in `node`."""
+        users = dict.fromkeys(self._user_of[variable] for variable in variables if variable in node.variables)
+        return [frozenset(v for v in self._model.users[user] if v in node.variables) for user in users]
+
+    def _checked_owners(self, tag: Node, memos: dict[Live, dict[Node, Restricted]]) -> frozenset[Node]:
+        inner = self._plain[tag.args[0]]
+        owners = frozenset(tag.data.owners) or inner.variables
+        claimed = CONVEX if tag.data.kind == "convex" else CONCAVE
+        for whole in self._by_user(inner, owners):
+            for live in dict.fromkeys([whole, whole & owners]):
+                found = self._curvature.restrict(inner, live, memos.setdefault(live, {}))
+                if found.curvature in (claimed, AFFINE):
+                    break
+            else:
+                raise ModelError(
+                    f"{self._who(live)}: {show(inner)} is tagged {tag.data.kind} in {_names(live)}, but "
+                    f"{why_not(found)}. Correct the tag, or use sca.linearize."
+                )
+        return owners
+
+    def _refuse_wrong_way(self, tag: Node, factor: float, wrappers: rates.Wrappers) -> None:
+        """A subtracted rate is linearized without fuss; a tag that opposes the objective is a slip."""
+        is_added = factor * self._model.sense > 0 and not any(wrappers)
+        inner = self._plain[tag.args[0]]
+        for live in self._by_user(inner, tag.data.owners or inner.variables) if is_added else ():
+            if self._curvature.restrict(inner, live).curvature in (CONVEX, CONCAVE):
+                raise ModelError(
+                    f"{self._who(live)}: {show(inner)} is {tag.data.kind} in {_names(live)}, so it cannot be kept when "
+                    f"{'minimizing' if self._model.sense > 0 else 'maximizing'}. Remove the tag, or use sca.linearize."
+                )
+
+    def _surrogate_pieces(self, term: Term, stand_in: Node) -> list[Piece]:
+        pieces = []
+        for live in self._by_user(term.node, term.tagged_for):
+            found = self._curvature.restrict(stand_in, live)
+            if found.curvature not in (CONVEX, AFFINE):
+                wanted = "convex" if self._model.sense > 0 else "concave"
+                raise ModelError(
+                    f"{self._who(live)}: the surrogate of {show(term.node)} must be {wanted} in {_names(live)}, but "
+                    f"{why_not(found, self._model.sense)}. Hold the offending factors with at(...)."
+                )
+            pieces.append(Piece(found.node, live, "surrogate"))
+        return pieces
+
+    def _model_the_kinks(self, term: Term) -> None:
+        """Users at an upward kink get one convex model of the term, unless each keeps its own kinks."""
+        keeper = {variable: piece for piece in term.pieces for variable in piece.live}
+        loose: set[Node] = set()
+        for kink in self._curvature.convex_kinks(term.node):
+            piece = keeper.get(next(iter(kink.variables)))
+            if piece is None or not kink.variables <= piece.live:
+                loose |= kink.variables
+        if loose:
+            live = frozenset().union(*self._by_user(term.node, loose))
+            term.pieces = [piece for piece in term.pieces if piece.live.isdisjoint(live)]
+            term.pieces.append(Piece(convexify(term.node, live, self._curvature), live, "model"))
+
+    def _who(self, live: Live) -> str:
+        return f"User {self._user_of[next(iter(live))]!r}"
+
+
+def why_not(found: Restricted, sense: int = 1) -> str:
+    """Why a restricted node lacks the curvature that was asked of it."""
+    if found.curvature is None:
+        return f"{show(found.node)} is not DCP there"
+    return "it is convex" if found.curvature * sense == CONVEX else "it is concave"
+
+
+def _names(variables: Iterable[Node]) -> str:
+    return ", ".join(sorted(variable.data.name for variable in variables))
