@@ -1,3 +1,35 @@
+"""Nonconvex multi-user optimization in CVXPY, solved by partial linearization."""
+
+from scamodel import method as _method  # noqa: F401  (registers method="sca" with CVXPY)
+from scamodel import wireless
 from scamodel.errors import Error, InfeasibleError, ModelError, SolveError
+from scamodel.iteration.signalling import Signalling
+from scamodel.iteration.steps import Armijo, Constant, Diminishing, Recursive
+from scamodel.iteration.stopping import ObjectiveChange, Stationarity
 from scamodel.language.atoms import inv, quad_form
 from scamodel.language.tags import concave, convex, linearize, surrogate
+from scamodel.problem import Problem
+from scamodel.result import Result
+
+__all__ = [
+    "Armijo",
+    "Constant",
+    "Diminishing",
+    "Error",
+    "InfeasibleError",
+    "ModelError",
+    "ObjectiveChange",
+    "Problem",
+    "Recursive",
+    "Result",
+    "Signalling",
+    "SolveError",
+    "Stationarity",
+    "concave",
+    "convex",
+    "inv",
+    "linearize",
+    "quad_form",
+    "surrogate",
+    "wireless",
+]

@@ -323,7 +323,9 @@ def substitute(root: Node, replacements: dict[Node, Node]) -> Node:
     """`root` with variables replaced, except under anchors."""
     replaced = frozenset(replacements)
     return rewrite(
-        [root], lambda node: replacements.get(node, node), lambda node: not replaced.isdisjoint(node.variables)
+        [root],
+        lambda node: replacements.get(node, node),
+        lambda node: not replaced.isdisjoint(node.variables),
     )[0]
 
 

@@ -92,7 +92,9 @@ class Curvature:
         if node.op in ("mul", "scale", "matmul"):
             # The sign of a large channel matrix is costly to find, and irrelevant on a bare variable.
             bare = len(places) == 1 and node.args[places[0]].op == "variable"
-            return AFFINE if len(places) == 1 else None, [0 if bare else sign(node.args[1 - k]) for k in places]
+            return AFFINE if len(places) == 1 else None, [
+                0 if bare else sign(node.args[1 - k]) for k in places
+            ]
         if node.op == "congruence":
             return AFFINE, [0]
         if node.op == "reciprocal":
@@ -121,7 +123,12 @@ class Curvature:
                 lambda b: apply("log_det", build.add(eye, build.congruence(anchor(apply("whitener", last)), b))),
             )  # fmt: skip
         if node.op == "reciprocal" and (sign := self.signs.sign(first)):
-            return View(sign, [first], [-1], lambda x: build.scale(sign, apply("power", build.scale(sign, x), data=-1.0)))
+            return View(
+                sign,
+                [first],
+                [-1],
+                lambda x: build.scale(sign, apply("power", build.scale(sign, x), data=-1.0)),
+            )
         if node.op == "quad_form" and places == [1]:
             outer = anchor(build.conj(build.matmul(first, build.adjoint(first))))
             return View(AFFINE, [last], [0], lambda w: build.real(build.total(build.mul(outer, w))))
@@ -142,7 +149,9 @@ class Curvature:
 
         def rebuilt(*new: Node) -> Node:
             if len(node.args) - len(places) >= WIDE:
-                return build.add(*new, build.add(anchor(node), *(build.negate(anchor(part)) for part in inputs)))
+                return build.add(
+                    *new, build.add(anchor(node), *(build.negate(anchor(part)) for part in inputs))
+                )
             chosen = set(places)
             rest = [build.summand_at(node, k) for k in range(first, len(node.args)) if k not in chosen]
             return build.add(*new, anchor(build.add(build.full(node.shape, 0), *rest)))
@@ -171,10 +180,14 @@ class Curvature:
             view = self.view(node, root.variables)
             pairs = [(part, direction * monotone) for part, monotone in zip(view.inputs, view.monotone)]
             if node.op in ("abs2", "sum_squares") or (node.op == "power" and node.data > 1):
-                pairs = [inner for pair in pairs for inner in (below(pair) if _is_magnitude(pair[0]) else [pair])]
+                pairs = [
+                    inner for pair in pairs for inner in (below(pair) if _is_magnitude(pair[0]) else [pair])
+                ]
             return pairs
 
-        return [node for node, direction in postorder([(root, 1)], below) if direction == 1 and is_kinked(node)]
+        return [
+            node for node, direction in postorder([(root, 1)], below) if direction == 1 and is_kinked(node)
+        ]
 
 
 def _compose(node: Node, view: View, done: dict[Node, Restricted]) -> Restricted:

@@ -1,7 +1,7 @@
 """What a variable or parameter leaf records about itself, free of CVXPY objects so that it can travel."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -30,7 +30,7 @@ class Kind:
     @property
     def width(self) -> int:
         """How many real numbers store one value."""
-        return int(np.prod(self.shape)) * (1 + self.complex)
+        return math.prod(self.shape) * (1 + self.complex)
 
     @property
     def is_plain(self) -> bool:
@@ -58,12 +58,9 @@ class VariableInfo:
     kind: Kind
 
 
-@dataclass
+@dataclass(frozen=True)
 class ParameterInfo:
-    """`checks` are called with each new value, and raise on bad data."""
-
     name: str
-    checks: list[Callable[[np.ndarray], object]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,9 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        return np.where(regular, np.linalg.inv(np.where(regular, matrices, np.eye(matrices.shape[-1]))), np.nan)
+        return np.where(
+            regular, np.linalg.inv(np.where(regular, matrices, np.eye(matrices.shape[-1]))), np.nan
+        )
 
 
 def log_det(matrices: np.ndarray) -> np.ndarray:

@@ -24,12 +24,16 @@ class Lowering:
 
     Attributes:
         variables, parameters: The CVXPY leaves met so far, by the node that stands for each.
+        checks: Functions to call with a node's value before each solve. They raise on bad data.
     """
 
     def __init__(self) -> None:
         self.variables: dict[Node, cp.Variable] = {}
         self.parameters: dict[Node, cp.Parameter] = {}
-        self._lowered: dict[int, tuple[cp.Expression, Node]] = {}  # holding the expression keeps its id unique
+        self._lowered: dict[
+            int, tuple[cp.Expression, Node]
+        ] = {}  # holding the expression keeps its id unique
+        self.checks: list[tuple[Node, Callable[[np.ndarray], object]]] = []
         self._leaves: dict[int, Node] = {}
 
     def __call__(self, root: cp.Expression) -> Node:
@@ -52,11 +56,15 @@ class Lowering:
 
     def _leaf(self, leaf: Any) -> Node:
         if isinstance(leaf, cp.Constant):
-            node = constant(leaf.value.toarray() if scipy.sparse.issparse(leaf.value) else np.asarray(leaf.value))
+            node = constant(
+                leaf.value.toarray() if scipy.sparse.issparse(leaf.value) else np.asarray(leaf.value)
+            )
             return build.reshape(node, leaf.shape)
         if leaf.id not in self._leaves:
             if isinstance(leaf, cp.Variable):
-                node = Node("variable", (), VariableInfo(leaf.name(), _kind(leaf)), leaf.shape, leaf.is_complex())
+                node = Node(
+                    "variable", (), VariableInfo(leaf.name(), _kind(leaf)), leaf.shape, leaf.is_complex()
+                )
                 self.variables[node] = leaf
             else:
                 node = Node("parameter", (), ParameterInfo(leaf.name()), leaf.shape, leaf.is_complex())
@@ -71,7 +79,11 @@ class Lowering:
                 require_finite(arg, lambda: f"{name}({', '.join(show(part, 2) for part in args[:3])})")
         if name == "Tag" and _is_known(atom):
             data = TagInfo(atom.kind, tuple(map(self, atom.owners)))
-            return make("tag", tuple(args), data, args[0].shape, args[0].complex) if args[0].varying else args[0]
+            return (
+                make("tag", tuple(args), data, args[0].shape, args[0].complex) if args[0].varying else args[0]
+            )
+        if name == "Checked":
+            self.checks.append((args[0], atom.check))
         if name in ATOMS and _is_known(atom):
             node = ATOMS[name](atom, *args)
             return node if node.shape == atom.shape else build.reshape(node, tuple(map(int, atom.shape)))
@@ -178,7 +190,9 @@ def _matmul(atom: Any, left: Node, right: Node) -> Node:
         return build.mul(left, right)
     if len(left.shape) == len(right.shape) == 1 and left.op == "matmul" and left.args[0] is build.conj(right):
         weight = left.args[1]
-        if build.is_constant(weight) and np.allclose(weight.data, weight.data.conj().T, 0, 1e-9 * abs(weight.data).max()):
+        if build.is_constant(weight) and np.allclose(
+            weight.data, weight.data.conj().T, 0, 1e-9 * abs(weight.data).max()
+        ):
             return _quad_form(atom, right, weight)
     return build.matmul(left, right)
 
@@ -198,7 +212,9 @@ def _convolve(atom: Any, left: Node, right: Node) -> Node:
 
 def _power(atom: Any, x: Node) -> Node:
     if not isinstance(atom.p, cp.Constant):
-        raise ModelError(f"There is no rule for power({show(x)}, p) with a parameter as p. Use exp(p * log(x)).")
+        raise ModelError(
+            f"There is no rule for power({show(x)}, p) with a parameter as p. Use exp(p * log(x))."
+        )
     p = float(atom.p.value)
     if p in (0, 1):
         return x if p else build.full(x.shape, 1)
@@ -291,12 +307,6 @@ def _max(atom: Any, x: Node) -> Node:
     return apply("max", _rows(atom, x))
 
 
-def _checked(atom: Any, parameter: Node) -> Node:
-    if parameter.op == "parameter":
-        parameter.data.checks.append(atom.check)
-    return parameter
-
-
 def _trace(atom: Any, x: Node) -> Node:
     is_hermitian = x.op == "variable" and x.data.kind.hermitian
     return build.real(build.trace(x)) if is_hermitian else build.trace(x)
@@ -318,7 +328,9 @@ ATOMS: dict[str, Lower] = {
     **dict.fromkeys(_MOVERS.split(), _moved),
     **{f"{name}_wrap": lambda atom, x: x for name in _WRAPS.split()},
     **{name: _rule(name) for name in _SAME_NAME.split()},
-    "AddExpression": lambda atom, *args: rates.pair_up(build.add(*[build.broadcast(a, atom.shape) for a in args])),
+    "AddExpression": lambda atom, *args: rates.pair_up(
+        build.add(*[build.broadcast(a, atom.shape) for a in args])
+    ),
     "NegExpression": _plain(build.negate),
     "MulExpression": _matmul,
     "multiply": _plain(build.mul),
@@ -344,7 +356,9 @@ ATOMS: dict[str, Lower] = {
     "entr": lambda atom, x: build.negate(apply("rel_entr", x, build.full(x.shape, 1))),
     "rel_entr": _pairwise("rel_entr"),
     "kl_div": lambda atom, x, y: build.add(
-        _pairwise("rel_entr")(atom, x, y), build.broadcast(build.negate(x), atom.shape), build.broadcast(y, atom.shape)
+        _pairwise("rel_entr")(atom, x, y),
+        build.broadcast(build.negate(x), atom.shape),
+        build.broadcast(y, atom.shape),
     ),
     "huber": lambda atom, x, m: build.mul(build.mul(m, m), apply("huber", build.mul(build.reciprocal(m), x))),
     "maximum": _pairwise("maximum"),
@@ -381,5 +395,5 @@ ATOMS: dict[str, Lower] = {
     "LogRatio": lambda atom, b, a: build.total(rates.log_ratio(b, a, needs_positive=True)),
     "LogDetRatio": _rule("log_det_ratio"),
     "Anchor": _plain(build.anchor),
-    "Checked": _checked,
+    "Checked": lambda atom, x: x,
 }

@@ -16,8 +16,8 @@ class Map:
         self.shape, self.rows, self.columns, self.weights = shape, rows, columns, weights
         self.size = math.prod(shape)
         self._key = (shape, *(fingerprint(part) for part in (rows, columns, weights)))
-        self.is_gather = (
-            len(rows) == self.size and bool((rows == np.arange(self.size)).all() and (weights == 1).all())
+        self.is_gather = len(rows) == self.size and bool(
+            (rows == np.arange(self.size)).all() and (weights == 1).all()
         )
         self.is_nonneg = bool((weights >= 0).all())
 

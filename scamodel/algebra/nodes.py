@@ -27,7 +27,13 @@ class Node:
     __slots__ = ("__weakref__", "args", "complex", "data", "op", "shape", "size", "variables", "varying")
 
     def __init__(
-        self, op: str, args: tuple["Node", ...], data: Any, shape: Shape, is_complex: bool, varying: bool = False
+        self,
+        op: str,
+        args: tuple["Node", ...],
+        data: Any,
+        shape: Shape,
+        is_complex: bool,
+        varying: bool = False,
     ) -> None:
         self.op, self.args, self.data, self.shape, self.complex = op, args, data, shape, is_complex
         self.size = math.prod(shape)

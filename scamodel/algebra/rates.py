@@ -90,7 +90,12 @@ def pair_up(node: Node) -> Node:
         interference = atom.args[0]
         rarest = min((holders[summand] for summand in build.summands(interference)), key=len)
         for j in sorted(rarest, key=lambda j: abs(j - k)):
-            if k not in logs or j not in logs or logs[j][:2] != (-factor, wrappers) or logs[j][2].op != atom.op:
+            if (
+                k not in logs
+                or j not in logs
+                or logs[j][:2] != (-factor, wrappers)
+                or logs[j][2].op != atom.op
+            ):
                 continue
             signal = _excess(logs[j][2].args[0], interference)
             if signal is not None:
@@ -166,4 +171,7 @@ def _product(factors: list[Node]) -> Node:
 
 
 def _is_psd(matrix: np.ndarray) -> bool:
-    return bool(np.linalg.norm(matrix - linalg.psd_part(linalg.hermitian_part(matrix))) <= 1e-6 * np.linalg.norm(matrix))
+    return bool(
+        np.linalg.norm(matrix - linalg.psd_part(linalg.hermitian_part(matrix)))
+        <= 1e-6 * np.linalg.norm(matrix)
+    )

@@ -49,7 +49,11 @@ class Signs:
         self._known: dict[Node, int] = {}
 
     def still_hold(self, parameters: Mapping[Node, np.ndarray]) -> bool:
-        return not any(self._known.get(leaf, 0) & ~facts_of(value) for leaf, value in parameters.items() if self._known.get(leaf))
+        return not any(
+            self._known.get(leaf, 0) & ~facts_of(value)
+            for leaf, value in parameters.items()
+            if self._known.get(leaf)
+        )
 
     def sign(self, node: Node) -> int:
         """1 if never negative, -1 if never positive, else 0."""

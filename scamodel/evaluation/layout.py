@@ -16,7 +16,9 @@ def width(node: Node) -> int:
 
 def flat_view(values: np.ndarray, is_complex: bool, leading: int = 1) -> np.ndarray:
     """The stored numbers of `values`, flat after the `leading` axes."""
-    values = np.ascontiguousarray(values if is_complex else values.real, dtype=complex if is_complex else float)
+    values = np.ascontiguousarray(
+        values if is_complex else values.real, dtype=complex if is_complex else float
+    )
     return values.reshape(*values.shape[:leading], -1).view(float)
 
 
@@ -29,7 +31,9 @@ def shaped_view(numbers: np.ndarray, like: Node | Kind) -> np.ndarray:
 def ranges(starts: np.ndarray, counts: np.ndarray, stride: np.ndarray | int = 1) -> np.ndarray:
     """The concatenation of arange(start, start + count * stride, stride)."""
     steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(starts, counts) + steps * (stride if isinstance(stride, int) else np.repeat(stride, counts))
+    return np.repeat(starts, counts) + steps * (
+        stride if isinstance(stride, int) else np.repeat(stride, counts)
+    )
 
 
 class Layout:
@@ -52,7 +56,9 @@ class Layout:
         self._projector = None
         if not all(kind.is_plain for kind in self.by_kind):
             blocks = [
-                scipy.sparse.kron(scipy.sparse.eye_array(len(same)), (basis(kind) @ basis(kind).T), format="coo")
+                scipy.sparse.kron(
+                    scipy.sparse.eye_array(len(same)), (basis(kind) @ basis(kind).T), format="coo"
+                )
                 for kind, same in self.by_kind.items()
             ]
             self._projector = scipy.sparse.block_diag(blocks, format="csr")

@@ -36,6 +36,7 @@ class Program:
         data = [node for node in nodes if not node.args and not node.varying]
         self._place(data)
         self._parameters = [node for node in data if node.op == "parameter"]
+        self.has_parameters = bool(self._parameters)
         self._fixed_steps: list[Step] = []
         self._steps: list[Step] = []
         self._extra_steps: list[Step] = []
@@ -124,7 +125,9 @@ def _batches(nodes: list[Node], is_main: set[Node]) -> list[list[Node]]:
             kind = node.args[0].shape[1:], node.args[0].complex, node.args[1].complex
         else:
             kind = node.op, node.data, *[(a.shape, a.complex, a.varying, not a.variables) for a in node.args]
-        batches.setdefault((level, (kind, node.varying, not node.variables, node in is_main)), []).append(node)
+        batches.setdefault((level, (kind, node.varying, not node.variables, node in is_main)), []).append(
+            node
+        )
     return [batches[key] for key in sorted(batches, key=lambda key: key[0])]
 
 

@@ -49,7 +49,9 @@ class RuleStep:
 
     def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
         assert self._rule.pullback is not None
-        passed = self._rule.pullback(self._result.read(gradients), self._result.read(tape), *self._values(tape))
+        passed = self._rule.pullback(
+            self._result.read(gradients), self._result.read(tape), *self._values(tape)
+        )
         for arg, gradient in zip(self._args, passed):
             if arg.like.variables:
                 arg.add(gradients, gradient)
@@ -103,7 +105,9 @@ class _Entries:
         self.runs: list[tuple[int, int, int, int, int]] = []  # row, column, count, row stride, gains or -1
         self.maps: dict[tuple[Map, bool], list[tuple[int, int]]] = {}  # (map, complex): (row, column)
 
-    def matrix(self, height: int) -> tuple[scipy.sparse.csr_array, slice, tuple[np.ndarray, np.ndarray] | None]:
+    def matrix(
+        self, height: int
+    ) -> tuple[scipy.sparse.csr_array, slice, tuple[np.ndarray, np.ndarray] | None]:
         """The matrix, the tape columns that it reads, and where its gains come from."""
         first_rows, first_columns, counts, strides, gains = np.array(self.runs, dtype=int).reshape(-1, 5).T
         rows, columns = [ranges(first_rows, counts, strides)], [ranges(first_columns, counts)]
@@ -137,7 +141,9 @@ class SpreadStep:
         self._is_complex = nodes[0].args[0].complex
         counts = np.array([len(node.args) - 1 for node in nodes])
         stacks = [node.args[0] for node in nodes]
-        self._channel_numbers = ranges(np.array([offsets[s] for s in stacks]), np.array(list(map(width, stacks))))
+        self._channel_numbers = ranges(
+            np.array([offsets[s] for s in stacks]), np.array(list(map(width, stacks)))
+        )
         links = [source for node in nodes for source in node.args[1:]]
         sources = sorted(set(links), key=offsets.__getitem__)
         number = {source: k for k, source in enumerate(sources)}

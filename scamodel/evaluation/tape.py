@@ -31,7 +31,9 @@ class Reader:
     def write(self, tape: np.ndarray, values: np.ndarray) -> None:
         """Only for the nodes of one step, which lie side by side."""
         target = tape[:, self._where]
-        (target.view(complex) if self.like.complex else target).reshape(len(tape), self.count, *self.like.shape)[...] = values
+        (target.view(complex) if self.like.complex else target).reshape(
+            len(tape), self.count, *self.like.shape
+        )[...] = values
 
     def add(self, tape: np.ndarray, gradients: np.ndarray) -> None:
         numbers = flat_view(gradients, self.like.complex)

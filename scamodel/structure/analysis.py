@@ -29,7 +29,9 @@ class Structure:
             [condition.node for condition in model.conditions],
             lambda node: node.args[0] if node.op == "tag" else node,
         )
-        conditions = [c if node is c.node else replace(c, node=node) for c, node in zip(model.conditions, nodes)]
+        conditions = [
+            c if node is c.node else replace(c, node=node) for c, node in zip(model.conditions, nodes)
+        ]
         self.curvature = Curvature(stated_signs(conditions, parameters))
         terms = TermFinder(model, self.user_of, self.curvature).terms()
         self.terms = [term for term in terms if term.node.variables]
@@ -38,8 +40,11 @@ class Structure:
         self.fixed_conditions = [limit.condition for limit in limits if not limit.condition.node.variables]
         self.limits = [limit for limit in limits if limit.condition.node.variables]
         self.roots = [term.node for term in self.terms] + [limit.condition.node for limit in self.limits]
-        self.limits += self._domain_limits()
-        self.blocks = form_blocks(model.users, (piece for term in self.terms for piece in term.pieces), self.limits)
+        self.domain_limits = self._domain_limits()
+        self.limits += self.domain_limits
+        self.blocks = form_blocks(
+            model.users, (piece for term in self.terms for piece in term.pieces), self.limits
+        )
 
     def _domain_limits(self) -> list[Limit]:
         """Closed domains, and the open ones of linearized terms that lie with one user.
@@ -47,7 +52,11 @@ class Structure:
         A kept term brings its domain along, and steps are shortened to stay inside all the others.
         """
         needs = {(arg, need): None for arg, need in domain_needs(self.roots) if need in ("nonneg", "psd")}
-        priced = [term.node for term in self.terms if sum(len(p.live) for p in term.pieces) < len(term.node.variables)]
+        priced = [
+            term.node
+            for term in self.terms
+            if sum(len(p.live) for p in term.pieces) < len(term.node.variables)
+        ]
         for arg, need in domain_needs(priced):
             user = self.user_of[next(iter(arg.variables))]
             if all(self.user_of[variable] == user for variable in arg.variables):

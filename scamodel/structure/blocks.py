@@ -21,11 +21,15 @@ class Block:
 
     @property
     def label(self) -> str:
-        names = ", ".join(map(repr, self.users[:4])) + (f" and {len(self.users) - 4} more" if self.users[4:] else "")
+        names = ", ".join(map(repr, self.users[:4])) + (
+            f" and {len(self.users) - 4} more" if self.users[4:] else ""
+        )
         return f"user{'s' * (len(self.users) > 1)} {names}"
 
 
-def form_blocks(users: Mapping[Hashable, Sequence[Node]], pieces: Iterable[Piece], limits: Iterable[Limit]) -> list[Block]:
+def form_blocks(
+    users: Mapping[Hashable, Sequence[Node]], pieces: Iterable[Piece], limits: Iterable[Limit]
+) -> list[Block]:
     """The smallest blocks such that each piece and each limit lies within one."""
     pieces, limits = [piece for piece in pieces if piece.how != "affine"], list(limits)
     user_of = {variable: user for user, variables in users.items() for variable in variables}

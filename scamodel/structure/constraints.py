@@ -64,8 +64,12 @@ def limit_for(condition: Condition, curvature: Curvature) -> Limit:
         return limit
     direction = CONVEX if condition.kind == "nonpos" else AFFINE
     if condition.node.complex:
-        condition = replace(condition, node=build.stack([build.real(condition.node), build.imag(condition.node)]))
-    return Limit(condition, convexify(condition.node, condition.node.variables, curvature, direction), is_soft=True)
+        condition = replace(
+            condition, node=build.stack([build.real(condition.node), build.imag(condition.node)])
+        )
+    return Limit(
+        condition, convexify(condition.node, condition.node.variables, curvature, direction), is_soft=True
+    )
 
 
 def convex_limit(condition: Condition, curvature: Curvature) -> Limit | None:
@@ -95,7 +99,10 @@ def domain_needs(roots: Iterable[Node]) -> Iterator[tuple[Node, str]]:
             if node.args[1].variables:
                 yield node.args[1], "positive" if node.op == "log_ratio" else "definite"
         elif node.op == "log_ratio" and not node.args[1].variables and build.is_constant(node.args[1]):
-            yield build.add(build.full(node.shape, 1), build.mul(build.reciprocal(node.args[1]), node.args[0])), "positive"
+            yield (
+                build.add(build.full(node.shape, 1), build.mul(build.reciprocal(node.args[1]), node.args[0])),
+                "positive",
+            )
         for arg, need in zip(node.args, rule_for(node.op, node.data).domain):
             if need and arg.variables:
                 yield arg, need

@@ -19,8 +19,16 @@ def interference_graph(structure: Structure, evaluate: Evaluate) -> nx.DiGraph:
 
     `evaluate` gives the values of nodes that do not vary, so that zero coefficients count as absent.
     """
-    nodes = postorder([term.node for term in structure.terms], lambda node: node.args if node.variables else ())
-    data = [arg for node in nodes if node.variables and node.op in _PRODUCTS for arg in node.args if not arg.varying]
+    nodes = postorder(
+        [term.node for term in structure.terms], lambda node: node.args if node.variables else ()
+    )
+    data = [
+        arg
+        for node in nodes
+        if node.variables and node.op in _PRODUCTS
+        for arg in node.args
+        if not arg.varying
+    ]
     values = dict(zip(data, evaluate(data)))
 
     def nonzero_inputs(node: Node) -> Iterable[Node]:

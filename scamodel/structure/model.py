@@ -1,6 +1,6 @@
 """A declared problem, lowered: the objective, the constraints and the users."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,7 @@ class Model:
     objective: Node
     conditions: list[Condition]
     users: dict[Hashable, tuple[Node, ...]]
+    checks: list[tuple[Node, Callable[[np.ndarray], object]]]
 
 
 class Declaration:
@@ -62,7 +63,9 @@ class Declaration:
 
     def __init__(self, objective: Any, constraints: Any, users: Any) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
-            raise ModelError(f"The objective must be cp.Minimize or cp.Maximize, not a {type(objective).__name__}.")
+            raise ModelError(
+                f"The objective must be cp.Minimize or cp.Maximize, not a {type(objective).__name__}."
+            )
         lower = Lowering()
         self.variables, self.parameters = lower.variables, lower.parameters
         self.constraints = list(_flattened(constraints))
@@ -76,7 +79,9 @@ class Declaration:
         for leaf, variable in list(self.variables.items()):
             conditions += _attribute_conditions(leaf, variable, lower)
         self.leaves = {variable.id: leaf for leaf, variable in (self.variables | self.parameters).items()}
-        self.model = Model(sense, build.scale(sense, cost), conditions, self._with_unlisted(listed))
+        self.model = Model(
+            sense, build.scale(sense, cost), conditions, self._with_unlisted(listed), lower.checks
+        )
 
     def _with_unlisted(self, users: dict[Hashable, tuple[Node, ...]]) -> dict[Hashable, tuple[Node, ...]]:
         taken = {leaf for leaves in users.values() for leaf in leaves}
@@ -99,10 +104,10 @@ class Declaration:
         for leaf, parameter in self.parameters.items():
             value = given[leaf] if given and leaf in given else parameter.value
             if value is None:
-                raise ModelError(f"The parameter {leaf.data.name} has no value. Set its .value before solving.")
+                raise ModelError(
+                    f"The parameter {leaf.data.name} has no value. Set its .value before solving."
+                )
             values[leaf] = clean_array(value, leaf, f"The parameter {leaf.data.name}")
-            for check in leaf.data.checks:
-                check(values[leaf])
         return values
 
 
@@ -130,7 +135,9 @@ def _flattened(constraints: Any) -> Iterator[cp.Constraint]:
         for item in constraints:
             yield from _flattened(item)
     elif constraints is not None and constraints is not True:
-        raise ModelError(f"A constraint must compare CVXPY expressions, but one is a {type(constraints).__name__}.")
+        raise ModelError(
+            f"A constraint must compare CVXPY expressions, but one is a {type(constraints).__name__}."
+        )
 
 
 def _listed_users(users: Any, lower: Lowering) -> dict[Hashable, tuple[Node, ...]]:
@@ -141,7 +148,9 @@ def _listed_users(users: Any, lower: Lowering) -> dict[Hashable, tuple[Node, ...
     for name, given in (users or {}).items():
         variables = list(given) if isinstance(given, list | tuple | set) else [given]
         if not variables or not all(isinstance(variable, cp.Variable) for variable in variables):
-            raise ModelError(f"User {name!r} must be given a CVXPY variable or a list of them; a slice is not one.")
+            raise ModelError(
+                f"User {name!r} must be given a CVXPY variable or a list of them; a slice is not one."
+            )
         listed[name] = tuple(dict.fromkeys(map(lower, variables)))
         for leaf in listed[name]:
             if owners.setdefault(leaf, name) != name:

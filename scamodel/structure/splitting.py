@@ -23,7 +23,11 @@ def split(root: Node) -> list[Node]:
             continue
         inputs = _linear_inputs(node)
         if not inputs:
-            weighted = build.total(build.mul(weight, node)) if weight.shape else build.scale(weight, build.total(node))
+            weighted = (
+                build.total(build.mul(weight, node))
+                if weight.shape
+                else build.scale(weight, build.total(node))
+            )
             summands.append(build.real(weighted))
         for part, passed in zip(inputs, _passed_down(node, weight, inputs)):
             weights.setdefault(part, []).append(passed)

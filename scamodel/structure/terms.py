@@ -48,9 +48,12 @@ class TermFinder:
 
     def __init__(self, model: Model, user_of: Mapping[Node, Hashable], curvature: Curvature) -> None:
         self._model, self._user_of, self._curvature = model, user_of, curvature
+        self._rank = {user: k for k, user in enumerate(model.users)}
 
     def terms(self) -> list[Term]:
-        summands = [part for summand in split(self._model.objective) for part in self._own_interference(summand)]
+        summands = [
+            part for summand in split(self._model.objective) for part in self._own_interference(summand)
+        ]
         nodes = reachable(summands)
         tags = [node for node in nodes if node.op == "tag"]
         has_tag, has_kink = containing(nodes, lambda node: node.op == "tag"), containing(nodes, is_kinked)
@@ -59,7 +62,9 @@ class TermFinder:
         found = []
         for summand in summands:
             below = postorder([summand], lambda node: [arg for arg in node.args if arg in has_tag])
-            found.append(self._term(summand, [node for node in below if node.op == "tag"], summand in has_kink))
+            found.append(
+                self._term(summand, [node for node in below if node.op == "tag"], summand in has_kink)
+            )
         return found
 
     def _own_interference(self, summand: Node) -> list[Node]:
@@ -80,7 +85,9 @@ class TermFinder:
         for tag in tags:
             if tag.data.kind == "surrogate":
                 if tag is not core:
-                    raise ModelError(f"The surrogate of {show(tag)} is inside another atom. Put it around a whole summand.")
+                    raise ModelError(
+                        f"The surrogate of {show(tag)} is inside another atom. Put it around a whole summand."
+                    )
                 stand_in = rates.wrap(factor, wrappers, self._plain[tag.args[1]])
                 term.tagged_for = frozenset(tag.data.owners) or term.node.variables
                 term.pieces = self._surrogate_pieces(term, stand_in)
@@ -105,8 +112,11 @@ class TermFinder:
 
     def _by_user(self, node: Node, variables: Iterable[Node]) -> list[Live]:
         """For each user of `variables`, all its variables in `node`."""
-        users = dict.fromkeys(self._user_of[variable] for variable in variables if variable in node.variables)
-        return [frozenset(v for v in self._model.users[user] if v in node.variables) for user in users]
+        users = {self._user_of[variable] for variable in variables if variable in node.variables}
+        return [
+            node.variables.intersection(self._model.users[user])
+            for user in sorted(users, key=self._rank.__getitem__)
+        ]
 
     def _checked_owners(self, tag: Node, memos: dict[Live, dict[Node, Restricted]]) -> frozenset[Node]:
         inner = self._plain[tag.args[0]]

@@ -99,7 +99,9 @@ def test_value_gradient_and_tangent(source):
     assert gradient @ move[0] == pytest.approx(np.vdot(seed, above - below).real / 2, rel=1e-5, abs=1e-13)
 
     tangent = convexify(node, node.variables, Curvature(Signs({}, data)), direction=0)
-    twins = {leaf: type(leaf)("variable", (), leaf.data, leaf.shape, leaf.complex) for leaf in layout.variables}
+    twins = {
+        leaf: type(leaf)("variable", (), leaf.data, leaf.shape, leaf.complex) for leaf in layout.variables
+    }
     leaves = {leaf: layout.read(point[0], leaf) for leaf in twins}
     leaves |= {twin: layout.read((point + 1e6 * move)[0], leaf) for leaf, twin in twins.items()}
     (far,) = evaluate([build.substitute(tangent, twins)], leaves | data)

@@ -1,0 +1,95 @@
+"""The objective and all prices from one program."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scamodel.algebra import build
+from scamodel.algebra.nodes import Node, constant
+from scamodel.evaluation.layout import Layout
+from scamodel.evaluation.program import Program
+from scamodel.evaluation.tape import Reader
+
+_STEEP = 1e8  # an infinite price, such as that of a root at zero, becomes this many times the largest other
+
+
+class Pricer:
+    """Evaluates terms, each given with the variables that keep it.
+
+    Where a variable keeps a term, the term reads a twin of it instead. One reverse pass then leaves the
+    price, equation (8), on the variable and the kept gradient on its twin, with no subtraction.
+
+    Args:
+        rows: Further nodes to evaluate at every point.
+        extras: Nodes to evaluate only where prices are needed.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: Iterable[tuple[Node, Iterable[Node]]],
+        rows: Sequence[Node] = (),
+        extras: Sequence[Node] = (),
+    ) -> None:
+        self.layout = layout
+        twins = {v: Node("variable", (), v.data, v.shape, v.complex) for v in layout.variables}
+        weights, cores = [], []
+        for node, keepers in terms:
+            weight = constant(1.0)
+            while node.op == "scale" and not node.args[0].varying and not node.args[0].complex:
+                weight, node = build.scale(weight, node.args[0]), node.args[1]
+            weights.append(weight)
+            cores.append(build.substitute(node, {v: twins[v] for v in keepers}) if keepers else node)
+        fixed = build.concat(weights) if weights else None
+        flat_rows = build.concat(rows) if rows else None
+        outputs = [node for node in (*cores, fixed, flat_rows) if node is not None]
+        self.program = Program([*layout.variables, *twins.values()], outputs, list(map(_unanchored, extras)))
+        self._terms = (self.program.reader(cores), self.program.reader([fixed])) if fixed else None
+        self._rows = self.program.reader([flat_rows]) if flat_rows else None
+
+    def reader(self, extras: Sequence[Node]) -> Reader:
+        return self.program.reader(list(map(_unanchored, extras)))
+
+
+def _unanchored(node: Node) -> Node:
+    return node.args[0] if node.op == "anchor" else node
+
+
+class Evaluation:
+    """A pricer's values at points of shape (lanes, size). Gradients are computed on first use."""
+
+    def __init__(self, pricer: Pricer, point: np.ndarray) -> None:
+        self.pricer, self.point = pricer, point
+        self._tape = pricer.program.run(point, point)
+        self._has_extras = False
+        self.terms = self._weights = np.zeros((len(point), 0))
+        if pricer._terms:
+            cores, weights = pricer._terms
+            self._weights = weights.read(pricer.program.fixed)[0]
+            self.terms = cores.read(self._tape) * self._weights
+        self.objective = self.terms.sum(axis=1)
+        self.rows = pricer._rows.read(self._tape)[:, 0] if pricer._rows else self.terms[:, :0]
+
+    @cached_property
+    def gradients(self) -> tuple[np.ndarray, np.ndarray]:
+        """(price, gradient of the kept terms), both finite."""
+        pricer, lanes = self.pricer, len(self.point)
+        if not pricer._terms:
+            return np.zeros(self.point.shape), np.zeros(self.point.shape)
+        both = pricer.program.gradient(
+            self._tape, pricer._terms[0], np.broadcast_to(self._weights, self.terms.shape)
+        )
+        if not np.isfinite(both).all():
+            largest = np.where(np.isfinite(both), np.abs(both), 0).max(axis=1, keepdims=True)
+            steep = _STEEP * np.where(largest > 0, largest, 1)
+            both = np.clip(np.nan_to_num(both), -steep, steep)
+        both = pricer.layout.project(both.reshape(2 * lanes, -1))
+        return both[::2], both[1::2]
+
+    def read(self, reader: Reader) -> np.ndarray:
+        """The values of extras, with shape (lanes, nodes, *shape); one lane if they do not vary."""
+        if reader.like.varying and not self._has_extras:
+            self.pricer.program.run_extras(self._tape)
+            self._has_extras = True
+        return self.pricer.program.read(reader, self._tape)

@@ -1,0 +1,152 @@
+"""A model compiled for solving, and bound to its parameters' values."""
+
+from functools import cached_property
+
+import numpy as np
+
+from scamodel.algebra import rates
+from scamodel.algebra.nodes import reachable
+from scamodel.errors import InfeasibleError, ModelError
+from scamodel.evaluation.layout import Layout
+from scamodel.evaluation.program import evaluate
+from scamodel.iteration.checks import ProbeChecks
+from scamodel.iteration.feasibility import Feasibility, plain_direction
+from scamodel.iteration.starts import Starts, random_points
+from scamodel.iteration.units import Units, knee, sensitivity_at
+from scamodel.responses.engine import Engine
+from scamodel.responses.group import Settings, Solvers
+from scamodel.responses.template import Template
+from scamodel.structure.analysis import Structure
+from scamodel.structure.graph import colour_classes
+from scamodel.structure.model import Values
+
+
+class Compiled:
+    """Engines are built on first use and kept. New parameter values only rebind them.
+
+    Attributes:
+        block_of: Per stored number, the position of its block.
+        is_soft: Per condition of `feasibility`, whether it is nonconvex.
+    """
+
+    def __init__(self, structure: Structure, layout: Layout) -> None:
+        self.structure, self.layout = structure, layout
+        self.solvers: dict[Template, Solvers] = {}
+        self.parameters: Values = {}
+        conditions = [limit.condition for limit in structure.limits] + structure.fixed_conditions
+        self.feasibility = Feasibility(layout, conditions)
+        self.is_soft = np.array(
+            [limit.is_soft for limit in structure.limits] + [False] * len(structure.fixed_conditions),
+            dtype=bool,
+        )
+        self.direction = plain_direction(layout)
+        self.block_of = np.zeros(layout.size, dtype=int)
+        widths = [sum(v.data.kind.width for v in block.variables) for block in structure.blocks]
+        self.block_of[layout.indices(v for b in structure.blocks for v in b.variables)] = np.repeat(
+            range(len(widths)), widths
+        )
+        self._checks = ProbeChecks(structure, layout)
+        self._engines: dict[Settings, Engine] = {}
+        self._stages: dict[tuple[Settings, str], list[Engine]] = {}
+        self._starts: dict[Settings, Starts] = {}
+        self._units: Units | None = None
+        self._units_follow_data = False
+        self._is_bound = False
+
+    def bind(self, parameters: Values, settings: Settings) -> None:
+        """Take the parameters' values, and check what depends on them."""
+        self._settings = settings
+        if self._is_bound and (parameters is self.parameters or not parameters):
+            return
+        self._is_bound, self.parameters = False, parameters
+        self.__dict__.pop("reference", None)
+        self.feasibility.bind(parameters)
+        if self._units_follow_data:
+            self._units = None
+        offset = self.structure.offset
+        self.offset = float(offset.data if offset.op == "constant" else evaluate([offset], parameters)[0])
+        for program in (self.feasibility.program, self.engine(settings).pricer.program):
+            if parameters and not np.isfinite(program.fixed).all():
+                raise ModelError(
+                    "The parameters' values give NaN or infinity. Check for a division by zero or a negative root."
+                )
+        if self.structure.fixed_conditions:
+            missed = self.violations(np.zeros((1, self.layout.size)))[0, len(self.structure.limits) :]
+            if missed.max() > 1e-9:
+                raise InfeasibleError(
+                    f"The constraint {self.structure.fixed_conditions[missed.argmax()]} has no variable in it, and is false."
+                )
+        if self._checks:
+            self._checks.run(self._probes(), parameters)
+        self._is_bound = True
+
+    def engine(self, settings: Settings) -> Engine:
+        if settings not in self._engines:
+            structure = self.structure
+            self._engines[settings] = Engine(
+                structure, self.layout, structure.blocks, structure.terms, settings, self.solvers
+            )
+        self._engines[settings].bind(self.parameters)
+        return self._engines[settings]
+
+    def stages(self, settings: Settings, schedule: str) -> list[Engine]:
+        """One engine for each set of blocks that move together. It evaluates only the terms that they enter."""
+        if (settings, schedule) not in self._stages:
+            structure, whole, engines = self.structure, self.engine(settings), []
+            for blocks in (
+                colour_classes(structure)
+                if schedule == "colored"
+                else [[block] for block in structure.blocks]
+            ):
+                terms = structure.terms_touching(blocks)
+                shared = whole.pricer if whole.soft or 2 * len(terms) > len(structure.terms) else None
+                engines.append(Engine(structure, self.layout, blocks, terms, settings, self.solvers, shared))
+                engines[-1].number_soft_rows(whole.soft)
+            self._stages[settings, schedule] = engines
+        for engine in self._stages[settings, schedule]:
+            engine.bind(self.parameters)
+        return self._stages[settings, schedule]
+
+    def starts(self, settings: Settings) -> Starts:
+        return self._starts.setdefault(settings, Starts(self, settings))
+
+    @property
+    def units(self) -> Units:
+        """Variables take their size from their constraints, or else from the objective."""
+        if self._units is None:
+            layout = self.layout
+            sizes = self.feasibility.variable_sizes(self.direction, self.is_soft)
+            is_free = np.isnan(sizes)
+            self._units_follow_data = self.feasibility.program.has_parameters or is_free.any()
+            if is_free.any():
+                probe = random_points(self, np.random.default_rng(0), 1)[0][0]
+                held = np.nan_to_num(sizes)[layout.owner] * probe
+                sizes[is_free] = knee(self.engine(self._settings), held, probe * is_free[layout.owner])
+            entry = sizes[layout.owner]
+            norm = sizes * np.sqrt(np.maximum(layout.sums(self.direction**2), 1))
+            self._units = Units(entry, norm, self.feasibility.magnitudes(entry, self.direction))
+        return self._units
+
+    @cached_property
+    def reference(self) -> float:
+        """The objective's sensitivity at a typical point. It stands in where the gradient vanishes."""
+        return sensitivity_at(self.engine(self._settings), self._probes())
+
+    @cached_property
+    def has_rates(self) -> bool:
+        is_rate = (
+            node.op in (*rates.RATES, *rates.RATES.values()) for node in reachable(self.structure.roots)
+        )
+        return any(is_rate)
+
+    def _probes(self) -> np.ndarray:
+        return self.units.entry * random_points(self, np.random.default_rng(0), 3)[0]
+
+    def violations(self, points: np.ndarray) -> np.ndarray:
+        """Per lane and condition, the violation relative to the size of the condition's terms."""
+        missed = self.feasibility.violations(points, self.units.rows)
+        if missed.size and missed.max() > 1e-10:  # far from their usual size, variables have larger round-off
+            sizes = np.maximum.reduceat(np.abs(points).max(axis=0), self.layout.starts)[self.layout.owner]
+            rows = self.feasibility.magnitudes(np.maximum(sizes, self.units.entry), self.direction)
+            missed = self.feasibility.violations(points, np.maximum(rows, self.units.rows))
+        return missed

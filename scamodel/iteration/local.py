@@ -1,0 +1,174 @@
+"""The space of one run, with its points in this process."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.iteration.penalty import Penalty
+from scamodel.iteration.proximal import Metric, Proximal
+from scamodel.iteration.signalling import Network
+from scamodel.iteration.space import Lanes, Reply, Tally
+from scamodel.iteration.units import Units, sizes_of
+from scamodel.responses.conic import SubproblemError
+from scamodel.responses.engine import Engine
+from scamodel.responses.group import Answer, Frame
+from scamodel.responses.template import EXACT
+
+
+@dataclass(eq=False)
+class LocalPoint:
+    """Numbers of shape (lanes, size), with what has been evaluated at them."""
+
+    numbers: np.ndarray
+    evaluations: dict[Pricer, Evaluation] = field(default_factory=dict)
+
+
+@dataclass
+class LocalSpace:
+    """See `Space`. Only the numbers of the engine's blocks are answered for and tallied."""
+
+    engine: Engine
+    units: Units
+    proximal: Proximal
+    reference: float
+    tuning: Lanes
+    penalty: Penalty | None = None
+    metric: Metric | None = None
+    network: Network | None = None
+    stage_engines: Callable[[str], list[Engine]] | None = None
+    deadline: float = np.inf
+    accuracy: float | None = None
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def lanes(self) -> int:
+        return len(self.tuning)
+
+    def evaluate(self, point: LocalPoint) -> Evaluation:
+        if self.engine.pricer not in point.evaluations:
+            point.evaluations[self.engine.pricer] = self.engine.evaluate(point.numbers)
+        return point.evaluations[self.engine.pricer]
+
+    def begin_round(self, point: LocalPoint, accuracy: float | None) -> None:
+        self.accuracy = accuracy
+        if self.penalty is not None:
+            self.penalty.begin_round()
+        if self.network is not None:
+            self.network.begin_round(point)
+
+    def merit(self, point: LocalPoint) -> Lanes:
+        evaluation = self.evaluate(point)
+        if self.penalty is None:
+            return evaluation.objective
+        return evaluation.objective + self.penalty.cost(evaluation.rows)
+
+    def report(self, point: LocalPoint) -> tuple[Lanes, Lanes]:
+        evaluation = self.evaluate(point)
+        if self.penalty is None:
+            return evaluation.objective, np.zeros(self.lanes)
+        return evaluation.objective, self.penalty.worst(evaluation.rows)
+
+    def blend(self, points: Sequence[LocalPoint], weights: np.ndarray) -> LocalPoint:
+        numbers = (weights[:, None] @ np.stack([point.numbers for point in points], axis=1))[:, 0]
+        return LocalPoint(np.minimum(np.maximum(numbers, self.engine.least), self.engine.most))
+
+    def gram(self, pairs: Sequence[tuple[LocalPoint, LocalPoint]]) -> np.ndarray:
+        moves = np.stack([end.numbers - start.numbers for end, start in pairs], axis=1)
+        sizes = sizes_of(self.engine.layout, pairs[-1][0].numbers, self.units.norm)
+        moves = (moves / sizes[:, None])[..., self.engine.own]
+        return moves @ moves.swapaxes(1, 2)
+
+    def array(self, point: LocalPoint) -> np.ndarray:
+        return point.numbers
+
+    def stages(self, schedule: str) -> list["LocalSpace"]:
+        assert self.stage_engines is not None
+        stages = []
+        for engine in self.stage_engines(schedule):
+            stages.append(copy.copy(self))
+            stages[-1].engine = engine
+        return stages
+
+    def frame(self, point: LocalPoint, is_optional: Lanes) -> tuple[Frame, np.ndarray]:
+        """What the users respond to at `point`, and each number's size there."""
+        evaluation, layout = self.evaluate(point), self.engine.layout
+        price, kept = evaluation.gradients
+        gradient, sizes = price + kept, sizes_of(layout, point.numbers, self.units.norm)
+        tau, matrix = self.proximal.weights(layout, gradient, sizes, self.tuning), None
+        if self.metric is not None:
+            factor = np.where(np.isnan(self.proximal.given), self.tuning[:, None], self.proximal.given)
+            tau, matrix = self.metric.apply(self.engine, point.numbers, tau, factor, sizes)
+        frame = Frame(
+            evaluation, price, gradient, tau, np.broadcast_to(self.units.entry, price.shape), is_optional, matrix,
+            None if self.penalty is None else self.penalty.weights, max(self.accuracy or 0, EXACT), self.deadline,
+            memory=self.memory,
+        )  # fmt: skip
+        return frame, sizes
+
+    def respond(self, point: LocalPoint, is_optional: Lanes) -> Reply:
+        frame, sizes = self.frame(point, is_optional)
+        try:
+            answer = self._steered(frame)
+        except SubproblemError as error:
+            where = self.engine.layout.indices(error.block.variables)
+            is_ours = np.isnan(self.proximal.given[where]) & ~self.proximal.is_tuned[where]
+            if error.verdict == "infeasible" or not is_ours.any():
+                raise
+            self.proximal.is_tuned[where] |= is_ours  # the rate alone does not hold this user's variables
+            return self.respond(point, is_optional)
+        tally = self._tally(frame, answer, sizes)
+        if self.network is not None:
+            is_own = np.zeros(self.engine.layout.size, dtype=bool)
+            is_own[self.engine.own] = True
+            answer = self.engine.respond(self.network.as_seen(frame, self.evaluate, is_own))
+        is_answered = np.isfinite(tally.move)
+        if is_answered.all():
+            return Reply(LocalPoint(answer.point), tally)
+        tally.gain = np.where(is_answered, tally.gain, np.nan)
+        return Reply(LocalPoint(np.where(is_answered[:, None], answer.point, point.numbers)), tally)
+
+    def _steered(self, frame: Frame) -> Answer:
+        answer, penalty = self.engine.respond(frame), self.penalty
+        if penalty is None or not np.isfinite(answer.point).all():
+            return answer
+        if frame.is_optional[0] and penalty.has_slack(answer).any():
+            answer.point[:] = np.nan  # an extrapolation is not worth a dearer penalty
+            return answer
+        while penalty.hold_feasibility(frame.evaluation.rows[0], answer):
+            frame.penalty = penalty.weights
+            answer = self.engine.respond(frame)
+        penalty.learn(answer, self.engine.owns_soft_row)
+        return answer
+
+    def _tally(self, frame: Frame, answer: Answer, sizes: np.ndarray) -> Tally:
+        own, evaluation, penalty = self.engine.own, frame.evaluation, self.penalty
+        point, whole_move = evaluation.point[:, own], answer.point - evaluation.point
+        move, sizes, tau = whole_move[:, own], sizes[:, own], frame.tau[:, own]
+        price, kept = evaluation.gradients
+        sensitivity = np.vecdot(np.abs(price[:, own]) + np.abs(kept[:, own]), np.abs(point))
+        zero = push = bend = np.zeros(self.lanes)
+        if frame.metric is not None or tau.any():
+            force, lost = tau * move, 1e-15 * tau * sizes  # a move below round-off must not pass for none
+            if frame.metric is not None:
+                force, lost = (
+                    force + (frame.metric @ whole_move[0])[own],
+                    lost + 1e-15 * frame.metric.diagonal()[own] * sizes,
+                )
+            push = (((np.abs(force) + lost) * sizes) ** 2).sum(axis=1)
+            is_tuned = self.proximal.is_tuned if self.metric is None else np.isnan(self.proximal.given)
+            bend = np.vecdot(force * is_tuned[own], move)
+        slack = stuck_slack = zero
+        if penalty is not None:
+            sensitivity = sensitivity + np.abs(answer.multipliers) @ penalty.magnitudes
+            has_slack = penalty.has_slack(answer)
+            slack, stuck_slack = zero + has_slack.sum(), zero + (has_slack & penalty.is_largest).sum()
+        relative, grown = move / sizes, point / self.units.entry[own]
+        doubt = zero + (self.accuracy**2 if self.accuracy and self.accuracy > EXACT else 0)
+        return Tally(
+            answer.gain, sensitivity, np.vecdot(relative, relative), push, bend, np.vecdot(grown, grown), doubt,
+            slack, stuck_slack, zero + answer.used_cvxpy,
+        )  # fmt: skip

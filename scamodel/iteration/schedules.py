@@ -1,0 +1,51 @@
+"""Who moves when: all users at once (Algorithms 1 and 2), or in turn (Algorithm 3)."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from scamodel.iteration.space import Lanes, Point, Space, Tally
+from scamodel.iteration.steps import Move
+
+SCHEDULES = ("jacobi", "gauss-seidel", "colored")
+
+
+@dataclass
+class Round:
+    """Every user has responded once.
+
+    Attributes:
+        target: Where full steps lead; for users that move in turn, where they ended.
+        point: Where the steps led.
+        decrease: Of the merit, from where the round began to `point`.
+        is_guess: Lanes whose round began from an extrapolated point, so that its tally proves nothing.
+    """
+
+    target: Point
+    point: Point
+    length: Lanes
+    decrease: Lanes
+    tally: Tally
+    is_guess: Lanes
+
+
+def play(schedule: str, space: Space, start: Point, move: Move, is_guess: Lanes, is_idle: Lanes) -> Round:
+    is_optional = is_guess | is_idle
+    if schedule == "jacobi":
+        reply = space.respond(start, is_optional)
+        point, length = move(space, start, reply, is_optional)
+        target, tally = reply.point, reply.tally
+    else:
+        point, tallies, lengths = start, [], []
+        for stage in space.stages(schedule):
+            reply = stage.respond(point, is_optional)
+            point, taken = move(stage, point, reply, is_optional)
+            tallies.append(reply.tally)
+            lengths.append(taken)
+        target, tally = point, reduce(add, tallies)
+        gains = np.abs([part.gain for part in tallies]) + 1e-300
+        is_even = np.ptp(lengths, axis=0) == 0
+        length = np.where(is_even, lengths[0], (gains * lengths).sum(axis=0) / gains.sum(axis=0))
+    return Round(target, point, length, space.merit(start) - space.merit(point), tally, is_guess)

@@ -1,0 +1,91 @@
+"""Prices and multipliers at a point. They are worked out only when asked for."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from scamodel.errors import SolveError
+from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.evaluation.program import evaluate
+from scamodel.iteration.compiled import Compiled
+from scamodel.iteration.options import Options
+from scamodel.iteration.solver import local_space
+from scamodel.responses.conic import SubproblemError
+from scamodel.responses.engine import Engine, keepers
+from scamodel.responses.group import Frame, Group, Settings
+from scamodel.responses.template import Request
+from scamodel.structure.blocks import Block
+from scamodel.structure.constraints import Limit
+
+
+def prices_at(compiled: Compiled, point: np.ndarray) -> np.ndarray:
+    """The gradient of the terms that each variable linearizes, in the declared objective's sign."""
+    structure = compiled.structure
+    pricer = Pricer(
+        compiled.layout, [(term.node, keepers(term, with_affine=True)) for term in structure.terms]
+    )
+    pricer.program.bind(compiled.parameters)
+    return structure.model.sense * Evaluation(pricer, point[None]).gradients[0][0] + 0.0
+
+
+def frame_at(compiled: Compiled, options: Options, point: np.ndarray) -> Frame:
+    """What the users respond to at `point`, with penalties high enough to leave no slack if that is possible."""
+    space, start = local_space(compiled, options, point[None], time.perf_counter())
+    space.deadline, plain = np.inf, np.zeros(1, dtype=bool)
+    for _ in range(12 if space.penalty else 0):
+        space.begin_round(start, None)
+        if not space.respond(start, plain).tally.slack[0]:
+            break
+    space.begin_round(start, None)
+    return space.frame(start, plain)[0]
+
+
+def declared_request(
+    compiled: Compiled, options: Options, block: Block, frame: Frame
+) -> tuple[Group, Request]:
+    """One block's subproblem at a frame, with every limit as it was typed."""
+    settings = Settings("cvxpy", options.solver, as_declared=True)
+    engine = Engine(compiled.structure, compiled.layout, [block], [], settings, compiled.solvers)
+    engine.bind(compiled.parameters)
+    engine.number_soft_rows(compiled.engine(options.settings).soft)
+    (group,) = engine.groups
+    return group, group.request(replace(frame, evaluation=engine.evaluate(frame.evaluation.point)))
+
+
+def multipliers_at(
+    compiled: Compiled, options: Options, point: np.ndarray, limit: Limit
+) -> dict[Limit, np.ndarray]:
+    """The multiplier of `limit`, and of the others that the same subproblem yields."""
+    options = Options(backend=options.backend, solver=options.solver)
+    frame, engine = frame_at(compiled, options, point), compiled.engine(options.settings)
+    block = next(block for block in compiled.structure.blocks if limit in block.limits)
+    for sharing in engine.sharings:
+        priced = sharing.multipliers(frame) if sharing.block is block else None
+        if priced is not None and limit in priced[0]:
+            return {known: _as_typed(compiled, point, known, value) for known, value in priced[0].items()}
+        if (
+            priced is not None and priced[1] is not None
+        ):  # given the shared price, the user's own part is enough
+            block = next(part for group in sharing.groups for part in group.blocks if limit in part.limits)
+            frame = replace(frame, price=frame.price + priced[1])
+    group, request = declared_request(compiled, options, block, frame)
+    (solution,) = group.solvers.conic.solutions(request, options.solver, [{}])
+    if isinstance(solution, SubproblemError):
+        raise SolveError(
+            f"No multipliers were found for {block.label} ({solution.attempts}). They may not exist here."
+        )
+    return {
+        known: _as_typed(compiled, point, known, value)
+        for known, value in zip(block.limits, solution.multipliers)
+    }
+
+
+def _as_typed(compiled: Compiled, point: np.ndarray, limit: Limit, value: np.ndarray) -> np.ndarray:
+    factor, layout = limit.condition.dual_factor, compiled.layout
+    if factor is None:
+        return value
+    return (
+        value
+        * evaluate([factor], compiled.parameters | {v: layout.read(point, v) for v in layout.variables})[0]
+    )

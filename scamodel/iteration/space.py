@@ -1,0 +1,103 @@
+"""What the loop may do with points. It never sees their numbers, so they may live on other machines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
+
+import numpy as np
+
+Point = Any  # opaque to the loop
+Lanes = np.ndarray  # one entry per start; starts run side by side
+
+
+@dataclass
+class Tally:
+    """What one round of responses measured, per lane. Every field adds up over the users.
+
+    With d the move to the response, g the gradient, and s each variable's size:
+
+    Attributes:
+        gain: The decrease that the users' convex models predict; NaN if the lane was not answered.
+        sensitivity: sum |g| |x|: by how much the terms change if the variables double.
+        move: sum (d / s)^2.
+        push: sum (tau d s)^2: the part of the gradient that the proximal term balances.
+        bend: sum tau d^2, over the weights that tune themselves.
+        growth: sum (x / its usual size)^2.
+        doubt: The squared accuracy of inexact responses.
+        slack, stuck_slack: How many nonconvex constraints needed a slack, and how many at the largest penalty.
+        cvxpy: Nonzero if CVXPY answered for some user.
+    """
+
+    gain: Lanes
+    sensitivity: Lanes
+    move: Lanes
+    push: Lanes
+    bend: Lanes
+    growth: Lanes
+    doubt: Lanes
+    slack: Lanes
+    stuck_slack: Lanes
+    cvxpy: Lanes
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def scale(self, reference: float) -> Lanes:
+        """The objective's own unit. Where gradients vanish, curvature along the move supplies it."""
+        return self.sensitivity + np.fmin(reference, np.abs(self.gain) / self.move)
+
+    def residual(self, reference: float) -> Lanes:
+        """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it."""
+        scale = self.scale(reference)
+        share = self.gain / scale
+        share = np.where(share < -1e-6, -share, np.maximum(share, 0))  # a slight loss is a solver's round-off
+        squared = np.where(scale > 0, share + self.push / scale**2, np.where(self.gain == 0, 0, np.inf))
+        return np.where(np.isnan(squared), np.inf, np.sqrt(squared + self.doubt))
+
+
+@dataclass
+class Reply:
+    point: Point
+    tally: Tally
+
+
+class Space(Protocol):
+    """Attributes:
+    reference: The sensitivity of the objective at a typical point, or 0 if only rates are kept.
+    tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
+    """
+
+    lanes: int
+    reference: float
+    tuning: Lanes
+
+    def begin_round(self, point: Point, accuracy: float | None) -> None:
+        """Called once per round, with the accuracy wanted of the responses; None for exact ones."""
+
+    def merit(self, point: Point) -> Lanes:
+        """What steps must decrease: the objective to minimize, plus the penalties. NaN outside a domain."""
+
+    def report(self, point: Point) -> tuple[Lanes, Lanes]:
+        """The objective to minimize without its constant, and the relative violation of nonconvex constraints."""
+
+    def respond(self, point: Point, is_optional: Lanes) -> Reply:
+        """The best responses at `point`. An optional lane may go unanswered, and then keeps its point."""
+
+    def blend(self, points: Sequence[Point], weights: np.ndarray) -> Point:
+        """The linear combination with weights of shape (lanes, points), clipped to the variables' signs."""
+
+    def gram(self, pairs: Sequence[tuple[Point, Point]]) -> np.ndarray:
+        """Inner products of the pairs' differences, in units of each variable's size: (lanes, pairs, pairs)."""
+
+    def array(self, point: Point) -> np.ndarray:
+        """The point's numbers, of shape (lanes, size)."""
+
+    def stages(self, schedule: str) -> Sequence["Space"]:
+        """The same space, restricted in turn to the users that move together."""
+
+
+def between(space: Space, start: Point, end: Point, length: Lanes) -> Point:
+    """start + length * (end - start). The ends keep what has been evaluated at them."""
+    if (length == 1).all():
+        return end
+    return space.blend([start, end], np.stack([1 - length, length], axis=1)) if length.any() else start

@@ -1,0 +1,64 @@
+"""The natural sizes of a model's variables and objective. Everything that must not depend on units uses them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scamodel.evaluation.layout import Layout
+from scamodel.responses.engine import Engine
+
+_DECADES = np.arange(-16, 16.1, 0.5)
+_MOST_NUMBERS = 2_000_000  # lanes times size, in one evaluation
+
+
+@dataclass(frozen=True)
+class Units:
+    """Attributes:
+    entry: Per stored number, the usual size of an entry of its variable.
+    norm: Per variable, its usual norm.
+    rows: Per constraint row, the usual size of its terms.
+    """
+
+    entry: np.ndarray
+    norm: np.ndarray
+    rows: np.ndarray
+
+
+def sizes_of(layout: Layout, points: np.ndarray, usual_norms: np.ndarray) -> np.ndarray:
+    """Per stored number, the norm of its variable, but at least the usual one."""
+    return np.maximum(np.sqrt(layout.sums(points * points)), usual_norms)[:, layout.owner]
+
+
+def knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float:
+    """How far along `direction` from `held` the objective first changes its power law; 1 if it never does.
+
+    That is the only size that the objective gives to variables without constraints.
+    """
+    points = held + 10.0 ** _DECADES[:, None] * direction
+    chunks = np.array_split(points, min(len(points), 1 + points.size // _MOST_NUMBERS))
+    levels = []
+    for chunk in chunks:
+        evaluation = engine.evaluate(chunk)
+        price, kept = evaluation.gradients
+        norms = np.linalg.norm((price + kept)[:, direction != 0], axis=1)
+        levels.append(np.where(np.isfinite(evaluation.objective), np.log10(norms), np.nan))
+    slopes = 2 * np.diff(np.concatenate(levels))
+    known = np.flatnonzero(np.isfinite(slopes))
+    if not len(known):
+        return 1.0
+    if known[0] > 0 and np.isnan(slopes[0]):  # the domain begins here
+        return float(10.0 ** _DECADES[known[0]])
+    departure = np.abs(np.nan_to_num(slopes - slopes[known[0]], nan=10))[known[0] :]
+    k = int(np.argmax(departure > 0.4))
+    if not k:
+        return 1.0
+    share = (0.4 - departure[k - 1]) / (departure[k] - departure[k - 1])
+    return float(10.0 ** (_DECADES[known[0] + k] + 0.5 * share - 0.25))
+
+
+def sensitivity_at(engine: Engine, points: np.ndarray) -> float:
+    """The largest sum |g| |x| among the points inside the objective's domain; 0 if there is none."""
+    evaluation = engine.evaluate(points)
+    price, kept = evaluation.gradients
+    found = np.vecdot(np.abs(price) + np.abs(kept), np.abs(points))
+    return float(found[np.isfinite(evaluation.objective) & np.isfinite(found)].max(initial=0))

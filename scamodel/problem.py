@@ -1,0 +1,208 @@
+"""The front door."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import scipy.sparse
+
+from scamodel.errors import ModelError, SolveError
+from scamodel.evaluation.program import evaluate
+from scamodel.explanation import Explanation, explain, html_table
+from scamodel.iteration.compiled import Compiled
+from scamodel.iteration.options import Options
+from scamodel.iteration.proximal import require_user
+from scamodel.iteration.sensitivities import declared_request, frame_at
+from scamodel.iteration.solver import Outcome, Solver, first_point, quietly
+from scamodel.reporting import Progress, Reporter
+from scamodel.responses.group import Frame
+from scamodel.result import Lookup, Result, frozen
+from scamodel.structure.graph import interference_graph
+from scamodel.structure.model import Declaration, clean_array
+from scamodel.subproblem import declared_subproblem
+
+Start = Mapping[cp.Variable, Any] | Result | None
+
+
+class Problem:
+    """A nonconvex problem, written in CVXPY and solved by partial linearization.
+
+    Args:
+        objective: `cp.Minimize(...)` or `cp.Maximize(...)`.
+        constraints: CVXPY constraints, convex or not, in a list that may be nested.
+        users: Each user's name, mapped to its variable or a list of them. A variable that is not listed
+            is a user of its own, under its CVXPY name.
+
+    Raises:
+        ModelError: For a false tag, an atom without a rule, integer variables, or data with NaN.
+    """
+
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize,
+        constraints: Iterable[Any] = (),
+        users: Mapping[Any, cp.Variable | Iterable[cp.Variable]] | None = None,
+    ) -> None:
+        with quietly():
+            self._declaration = Declaration(objective, constraints, users)
+            self._solver = Solver(self._declaration.model)
+            if all(parameter.value is not None for parameter in self._declaration.parameters.values()):
+                self._solver.structure(self._declaration.parameter_values())
+
+    def solve(
+        self,
+        *,
+        start: Start = None,
+        callback: Callable[[Result], object] | None = None,
+        verbose: bool = False,
+        **options: Any,
+    ) -> Result:
+        """Iterate to a stationary point, and set each variable's `.value`.
+
+        Args:
+            start: `{variable: array}` or an earlier `Result`. What it leaves out comes from the variables'
+                values, or else from a feasible point of ours. An infeasible start is projected.
+            callback: Called with a `Result` after each round. Returning True ends the run as "interrupted".
+            verbose: Print a table of the iterations.
+
+        Other Parameters:
+            step (Constant | Diminishing | Recursive | Armijo): By default, safeguarded extrapolation.
+            schedule (str): "jacobi" (default), "gauss-seidel" or "colored".
+            tau (float | Mapping | Sequence): The proximal weight, for all users or per user. By default it
+                tunes itself.
+            metric (str | ndarray | Callable | Mapping): "identity" (default), "diagonal", "newton", a
+                matrix, a function `(user, point)` that returns one, or a mapping from users to those.
+            inexact (bool | float | Callable): Algorithm 2. True, the factor c of the accuracy c * step,
+                or a function `(iteration, step)` that returns the accuracy.
+            signalling (Signalling): Delays and faulty prices.
+            stop (Stationarity | ObjectiveChange): By default `Stationarity(1e-6)`.
+            max_iterations (int): Rounds per start; 2000 by default.
+            time_limit (float): Seconds for the whole solve.
+            starts (int): How many starts to try. The best is returned.
+            seed (int): Seeds the starts and the signalling; 0 by default.
+            backend (str): "auto" (default), or "cvxpy" to solve every subproblem in CVXPY.
+            solver (str): The CVXPY solver to try first; "CLARABEL" by default.
+
+        Raises:
+            ModelError: For an unset parameter, bad data or a bad option.
+            InfeasibleError: If no feasible point is found.
+            SolveError: If every solver fails on a subproblem.
+        """
+        chosen = self._options(options, ("start", "callback", "verbose"))
+        reporter = Reporter(self._declaration, self._solver, self._declaration.parameter_values(), chosen)
+        progress = Progress(reporter, verbose, callback) if verbose or callback is not None else None
+        try:
+            outcome = self._solver.solve(reporter.parameters, chosen, self._given(start), progress)
+        except SolveError as error:
+            if isinstance(error.result, Outcome):
+                error.result = reporter.result(error.result)
+            raise
+        for leaf, variable in self._declaration.variables.items():
+            value = self._solver.layout.read(outcome.point, leaf).copy()
+            variable.save_value(scipy.sparse.dia_array(value) if variable.attributes["diag"] else value)
+        result = reporter.result(outcome)
+        if verbose:
+            print(f"{result.status}: {result.message}")
+        return result
+
+    @property
+    def graph(self) -> nx.DiGraph:
+        """The interference graph on the users' names.
+
+        An edge j -> i says that j's variables enter, with a nonzero coefficient, a term that is tagged for
+        i or that i keeps. A term that nobody keeps joins its users both ways.
+        """
+        parameters = self._declaration.parameter_values()
+        return interference_graph(
+            self._solver.structure(parameters), lambda nodes: evaluate(nodes, parameters)
+        )
+
+    def explain(self) -> Explanation:
+        """Per user: the terms kept, the terms linearized and why, constraints, proximal weight and solver."""
+        compiled, frame = self._at_current_point(Options())
+        return explain(compiled, compiled.engine(Options().settings), frame.tau[0])
+
+    def subproblem(self, name: Hashable, *, tau: Any = None) -> cp.Problem:
+        """The convex subproblem (7) of user `name` at the variables' values, or at our start if they have none.
+
+        Solving it sets that user's variables to its best response. Users that a constraint joins share one.
+        """
+        require_user("subproblem", name, self._declaration.model.users)
+        options = Options(tau=tau)
+        compiled, frame = self._at_current_point(options)
+        block = next(block for block in compiled.structure.blocks if name in block.users)
+        with np.errstate(all="ignore"):
+            return declared_subproblem(self._declaration, *declared_request(compiled, options, block, frame))
+
+    def _at_current_point(self, options: Options) -> tuple[Compiled, Frame]:
+        compiled = self._solver.compile(self._declaration.parameter_values(), options)
+        with np.errstate(all="ignore"):
+            return compiled, frame_at(compiled, options, first_point(compiled, options, self._given(None))[0])
+
+    def _options(self, given: Mapping[str, Any], others: Iterable[str]) -> Options:
+        """Checked options. A metric function is given the point as a mapping from CVXPY variables."""
+        options, declaration, layout = (
+            Options.of(given, tuple(others)),
+            self._declaration,
+            self._solver.layout,
+        )
+
+        def adapted(spec: Any) -> Any:
+            if not callable(spec):
+                return spec
+            return lambda user, point: spec(
+                user,
+                Lookup(
+                    declaration.variables.values,
+                    lambda v: frozen(layout.read(point, declaration.leaf(v, "metric"))),
+                ),
+            )
+
+        metric = options.metric
+        if isinstance(metric, Mapping):
+            return replace(options, metric={user: adapted(spec) for user, spec in metric.items()})
+        return replace(options, metric=adapted(metric)) if callable(metric) else options
+
+    def _given(self, start: Start, use_values: bool = True) -> np.ndarray | None:
+        """The start as a point, with NaN where nothing is given."""
+        declaration, layout = self._declaration, self._solver.layout
+        if isinstance(start, Result):
+            start = {
+                variable: value
+                for variable, value in start._values.items()
+                if variable.id in declaration.leaves
+            }
+        if start is not None and not isinstance(start, Mapping):
+            raise ModelError(
+                f"start must be a dict from variables to arrays, or a Result, not a {type(start).__name__}."
+            )
+        values = {declaration.leaf(variable, "start"): value for variable, value in (start or {}).items()}
+        for leaf, variable in declaration.variables.items() if use_values else ():
+            if leaf not in values:
+                values[leaf] = variable.value if variable.sparse_idx is None else variable.value_sparse
+        point = np.full(layout.size, np.nan)
+        for leaf, value in values.items():
+            if value is not None:
+                value = np.full(leaf.shape, value) if np.isscalar(value) else value
+                layout.write(point, leaf, clean_array(value, leaf, f"The start of {leaf.data.name}"))
+        return None if np.isnan(point).all() else point
+
+    def _summary(self) -> dict[str, str]:
+        declaration = self._declaration
+        names = [str(name) for name in declaration.model.users]
+        return {
+            "objective": "minimize" if declaration.model.sense > 0 else "maximize",
+            "users": f"{len(names)} ({', '.join(names[:6])}{', ...' * bool(names[6:])})",
+            "variables": f"{len(declaration.variables)}, with {sum(leaf.size for leaf in declaration.variables)} entries",
+            "constraints": str(len(declaration.constraints)),
+            "parameters": str(len(declaration.parameters)),
+        }
+
+    def __repr__(self) -> str:
+        return f"Problem({'; '.join(f'{title}: {text}' for title, text in self._summary().items())})"
+
+    def _repr_html_(self) -> str:
+        return html_table([], [[[title], [text]] for title, text in self._summary().items()])

@@ -1,0 +1,118 @@
+"""The best-response map of a set of blocks: the one interface that the iteration sees."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from scamodel.algebra.nodes import Node
+from scamodel.algebra.signs import NONNEG, NONPOS
+from scamodel.evaluation.layout import Layout
+from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.responses.group import Answer, Frame, Group, Settings, Solvers, form_groups
+from scamodel.responses.sharing import Sharing
+from scamodel.responses.template import Template
+from scamodel.structure.analysis import Structure
+from scamodel.structure.blocks import Block
+from scamodel.structure.constraints import Limit
+from scamodel.structure.model import Values
+from scamodel.structure.terms import Term
+
+
+def keepers(term: Term, with_affine: bool = False) -> list[Node]:
+    return [
+        variable for piece in term.pieces if with_affine or piece.how != "affine" for variable in piece.live
+    ]
+
+
+class Engine:
+    """Prices `terms` and answers for `blocks`.
+
+    Args:
+        compiled: The solvers of the templates met so far, shared by the engines of one problem.
+        pricer: One that already evaluates these terms and these blocks' slots.
+
+    Attributes:
+        soft: The nonconvex limits of the blocks. Their rows are numbered in this order.
+        is_curved: Per stored number: whether a kept rate makes a proximal term needless.
+        own: Where the blocks' numbers are in a point.
+        least, most: The bounds on each stored number that follow from its variable's sign.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        layout: Layout,
+        blocks: Iterable[Block],
+        terms: Sequence[Term],
+        settings: Settings,
+        compiled: dict[Template, Solvers],
+        pricer: Pricer | None = None,
+    ) -> None:
+        self.layout, self.blocks, self.terms = layout, list(blocks), terms
+        shared = {block: Sharing.of(block, structure, layout, settings, compiled) for block in self.blocks}
+        self.sharings = [sharing for sharing in shared.values() if sharing is not None]
+        alone = form_groups(
+            (block for block, sharing in shared.items() if sharing is None), layout, settings, compiled
+        )
+        self._units: list[Group | Sharing] = [*alone, *self.sharings]
+        self.groups = alone + [group for sharing in self.sharings for group in sharing.groups]
+        self.soft = [limit for block in self.blocks for limit in block.limits if limit.is_soft]
+        if pricer is None:
+            extras = [node for group in self.groups for node in group.extras]
+            rows = [limit.condition.node for limit in self.soft]
+            pricer = Pricer(layout, [(term.node, keepers(term)) for term in terms], rows, extras)
+        self.pricer = pricer
+        self.number_soft_rows(self.soft)
+        self.is_curved = np.zeros(layout.size, dtype=bool)
+        for group in self.groups:
+            group.attach(pricer)
+            widths = [variable.data.kind.width for variable in group.blocks[0].variables]
+            self.is_curved[group.where] = np.repeat(group.form.curved, widths)
+        self.least, self.most = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+        variables = [variable for block in self.blocks for variable in block.variables]
+        self.own = slice(None) if len(variables) == len(layout.variables) else layout.indices(variables)
+        self.has_limits_everywhere = all(len(block.limits) > len(block.variables) for block in self.blocks)
+        for bound, sign in ((self.least, NONNEG), (self.most, NONPOS)):
+            bound[layout.indices(v for v in variables if structure.curvature.signs.facts(v) & sign)] = 0
+        self._bound_to: Values | None = None
+
+    def number_soft_rows(self, soft: Sequence[Limit]) -> None:
+        sizes = np.array([limit.model.size for limit in soft], dtype=int)
+        rows = dict(zip(soft, np.split(np.arange(sizes.sum()), sizes.cumsum())))
+        self.is_equality = np.repeat([limit.condition.kind == "zero" for limit in soft], sizes).astype(bool)
+        self.owns_soft_row = np.repeat([limit in self.soft for limit in soft], sizes).astype(bool)
+        for group in self.groups:
+            if group.form.has_soft_limits:
+                group.soft_rows = np.array(
+                    [
+                        np.concatenate([rows[limit] for limit in block.limits if limit.is_soft])
+                        for block in group.blocks
+                    ]
+                )
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether several lanes cost little more than one."""
+        return not self.sharings and all(group.fast for group in self.groups)
+
+    def bind(self, parameters: Values) -> None:
+        if self._bound_to is not parameters and (parameters or self._bound_to is None):
+            self._bound_to = None
+            self.pricer.program.bind(parameters)
+            for group in self.groups:
+                group.forget_data()
+            for sharing in self.sharings:
+                sharing.bind(parameters)
+            self._bound_to = parameters
+
+    def evaluate(self, point: np.ndarray) -> Evaluation:
+        return Evaluation(self.pricer, point)
+
+    def respond(self, frame: Frame) -> Answer:
+        """Every block's response. The numbers of other blocks stay as they are."""
+        point, rows = frame.evaluation.point, len(self.is_equality)
+        answer = Answer(point.copy(), np.zeros(len(point)), np.zeros(rows), np.zeros(rows))
+        for unit in self._units:
+            unit.respond(frame, answer)
+        np.clip(answer.point, self.least, self.most, out=answer.point)
+        return answer

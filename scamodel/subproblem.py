@@ -1,0 +1,89 @@
+"""One block's subproblem as a `cp.Problem` in the caller's own variables, to inspect or solve."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from scamodel.algebra.leaves import basis
+from scamodel.algebra.rules import CONVEX, rule_for
+from scamodel.responses.affine import Affine
+from scamodel.responses.conic import proximal_root
+from scamodel.responses.emission import AffineParameters, atom_expression, limit_constraints
+from scamodel.responses.group import Group
+from scamodel.responses.scaling import Numbers
+from scamodel.responses.template import Request
+from scamodel.structure.model import Declaration
+
+
+def declared_subproblem(declaration: Declaration, group: Group, request: Request) -> cp.Problem:
+    """Subproblem (7). What depends on the other users enters through parameters, so it is DPP."""
+    form, (block,), scaler = group.form, group.blocks, group.solvers.conic.scaler
+    scaled = scaler(request, smallest=1.0)
+    stored = [_coordinates(declaration.variables[leaf], basis(leaf.data.kind)) for leaf in block.variables]
+    u = cp.multiply(1 / scaled.stretch[0, : form.size], cp.hstack(stored) if stored[1:] else stored[0])
+    values: list[cp.Expression] = []  # of the atoms, in the order of z
+    constraints: list[cp.Constraint] = []
+
+    def expression(affine: Affine, numbers: Numbers, is_complex: bool) -> list[cp.Expression]:
+        is_own = affine.columns < form.size
+        direct = AffineParameters(
+            affine._replace(rows=affine.rows[is_own], columns=affine.columns[is_own]), u, is_complex
+        )
+        direct.assign(Numbers(numbers.coefficients[:, is_own], numbers.offset), 0)
+        matrix = scipy.sparse.csc_array(
+            (numbers.coefficients[0].real, affine[:2]), shape=(affine.offset.size, form.length)
+        )
+        nested = [
+            matrix[:, form.span(atom)] @ value
+            for atom, value in zip(form.atoms, values)
+            if matrix[:, form.span(atom)].nnz
+        ]
+        return [sum(nested, direct.parts[0]), *direct.parts[1:]]
+
+    for atom, affines, numbers in zip(form.atoms, scaler.arguments, scaled.arguments):
+        arguments = [expression(a, n, arg.complex) for a, n, arg in zip(affines, numbers, atom.args)]
+        value = atom_expression(atom, arguments)
+        if atom not in form.outer:  # CVXPY may not know the signs that make the composition convex
+            bound = cp.Variable(atom.size)
+            constraints.append(
+                value <= bound if rule_for(atom.op, atom.data).curvature == CONVEX else bound <= value
+            )
+            value = bound
+        values.append(value)
+
+    price = cp.Parameter(form.size, name="price", value=scaled.cost[0, : form.size])
+    centre = cp.Parameter(form.size, name="centre", value=scaled.centre[0])
+    cost = price @ u + sum(scaled.cost[0, form.span(atom)] @ value for atom, value in zip(form.atoms, values))
+    if scaled.tau.any():
+        cost += cp.sum_squares(cp.multiply(proximal_root(scaled, 0), u - centre))
+    first_row = 0
+    for limit, local, affine, numbers in zip(
+        block.limits, form.template.limits, scaler.limits, scaled.limits
+    ):
+        source = limit.condition.source
+        if source is not None and _is_plain(declaration.constraints[source]):
+            constraints.append(declaration.constraints[source])
+            continue
+        slack = cp.Variable(local.node.size, nonneg=True, name="slack") if limit.is_soft else None
+        if slack is not None and scaled.penalty is not None:
+            cost += scaled.penalty[0, first_row : (first_row := first_row + slack.size)] @ slack
+        constraints += limit_constraints(
+            local.kind, local.node, expression(affine, numbers, local.node.complex), slack
+        )
+    offset = scaler.constant(request, scaled) - np.vecdot(request.price, request.centre)[0]
+    cost = scaled.unit[0] * cost + offset
+    return cp.Problem(cp.Minimize(cost) if declaration.model.sense > 0 else cp.Maximize(-cost), constraints)
+
+
+def _is_plain(constraint: cp.Constraint) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        return constraint.is_dcp(dpp=True)
+
+
+def _coordinates(variable: cp.Variable, columns: scipy.sparse.csr_array) -> cp.Expression:
+    flat = cp.reshape(variable, (variable.size,), order="C")
+    if variable.is_complex():
+        return columns[::2].T @ cp.real(flat) + columns[1::2].T @ cp.imag(flat)
+    return flat if columns.shape[0] == columns.shape[1] else columns.T @ flat
