@@ -1,9 +1,9 @@
 """The default step: Anderson extrapolation of the point at which the model is linearized.
 
 The responses to an extrapolated point are feasible even when that point is not. They are accepted only
-if they improve the objective; otherwise the next round is a plain one with Armijo's rule. Plain rounds
-also come at least every `_SPACER` rounds. So the objective never gets worse, and the plain rounds alone
-carry the convergence proof.
+if they improve the objective. After a few rejections in a row, and at least every `_SPACER` rounds, comes
+a plain round with Armijo's sufficient decrease. So the objective never gets worse, and the plain rounds
+alone carry the convergence proof.
 """
 
 import numpy as np
@@ -12,8 +12,9 @@ from scamodel.iteration.schedules import Round, play
 from scamodel.iteration.space import Lanes, Point, Space, between
 from scamodel.iteration.steps import Armijo
 
-_MEMORY = 6
+_MEMORY = 10
 _SPACER = 50
+_MOST_MISSES = 2  # rejected rounds that still teach the extrapolation, before it starts afresh
 
 
 class Extrapolation:
@@ -23,45 +24,74 @@ class Extrapolation:
         self._space, self._schedule, self._armijo = space, schedule, Armijo()
         self._pairs: list[tuple[Point, Point]] = []  # (response, where it was asked for), newest last
         self._depth = np.zeros(space.lanes, dtype=int)  # how many of the newest pairs each lane may use
-        self._streak = np.zeros(space.lanes, dtype=int)
+        self._streak, self._misses = self._depth.copy(), self._depth.copy()
+        self._is_gradient_like = np.zeros(space.lanes, dtype=bool)
 
     def forget(self, lanes: Lanes) -> None:
         self._depth[lanes] = 0
 
     def advance(self, point: Point, must_be_plain: Lanes, is_idle: Lanes) -> Round:
         space = self._space
-        is_guess = (self._depth > 1) & ~must_be_plain & ~is_idle & (self._streak < _SPACER)
+        is_guess = (self._depth > 1) & ~(must_be_plain | is_idle) & (self._streak < _SPACER)
         origin = point
         if is_guess.any():
             origin = self._extrapolated(point, is_guess)
-            is_inside = np.isfinite(space.merit(origin))
-            if not is_inside[is_guess].all():
-                self.forget(is_guess & ~is_inside)
-                is_guess &= is_inside
+            is_outside = is_guess & ~np.isfinite(space.merit(origin))
+            if is_outside.any():
+                self.forget(is_outside)
+                is_guess &= ~is_outside
                 origin = between(space, point, origin, is_guess.astype(float))
         found = play(self._schedule, space, origin, self._armijo.search, is_guess, is_idle)
-        is_rejected = is_guess & ~(
-            (space.merit(found.point) < space.merit(point)) & np.isfinite(found.tally.gain)
-        )
+        is_answered = np.isfinite(found.tally.gain + found.decrease)
+        is_rejected = is_guess & ~(is_answered & (space.merit(found.point) < space.merit(point)))
         if is_rejected.any():
             found.point = between(space, found.point, point, is_rejected.astype(float))
             found.length = np.where(is_rejected, 0, found.length)
         self._pairs = [*self._pairs, (found.target, origin)][-_MEMORY:]
-        self._depth = np.where(is_rejected | (found.tally.slack > 0), 0, np.minimum(self._depth + 1, _MEMORY))
-        self._streak = np.where(is_guess, self._streak + 1, 0)
+        self._misses, self._streak = (self._misses + 1) * is_rejected, (self._streak + 1) * is_guess
+        is_useful = is_answered & (self._misses <= _MOST_MISSES) & (found.tally.slack == 0)
+        self._depth = np.minimum(self._depth + 1, _MEMORY) * is_useful
+        self._is_gradient_like = found.tally.bend > 0.5 * np.abs(found.tally.gain)
         return found
 
     def _extrapolated(self, point: Point, is_guess: Lanes) -> Point:
-        """The mixture of past responses whose weights, summing to one, best cancel the past moves."""
+        """The mixture of past responses at which a linear fit of the moves r(y) says that they vanish."""
         pairs = self._pairs[-self._depth[is_guess].max() :]
-        is_used = np.arange(len(pairs))[::-1] < self._depth[:, None]
-        gram = self._space.gram(pairs) * (is_used[:, None] & is_used[:, :, None])
-        diagonal = gram.diagonal(axis1=1, axis2=2)
-        ridge = np.where(diagonal > 0, 1e-10 * diagonal, 1)
-        weights = np.linalg.solve(
-            np.nan_to_num(gram + ridge[:, None] * np.eye(len(pairs))), is_used[..., None] * 1.0
-        )[..., 0]
-        weights = np.where(is_guess[:, None], np.nan_to_num(weights / weights.sum(axis=1, keepdims=True)), 0)
-        return self._space.blend(
-            [point, *(target for target, _ in pairs)], np.column_stack([~is_guess, weights])
+        count = len(pairs) - 1
+        strides = [(later[1], earlier[1]) for earlier, later in zip(pairs, pairs[1:])]
+        gram = np.nan_to_num(self._space.gram([*pairs, *strides]), posinf=0, neginf=0)
+        # Rows: the differences of the moves or, where the move is a gradient step, of the points. Those
+        # are Anderson's second and first type; the first then minimizes the objective's quadratic fit.
+        tests = np.where(
+            self._is_gradient_like[:, None, None],
+            -gram[:, count + 1 :],
+            gram[:, 1 : count + 1] - gram[:, :count],
         )
+        is_used = (np.arange(count)[::-1] < self._depth[:, None] - 1) & is_guess[:, None]
+        tests, identity = tests * is_used[..., None], np.eye(count)
+        system = (tests[..., 1 : count + 1] - tests[..., :count]) * is_used[:, None]
+        diagonal = system.diagonal(axis1=1, axis2=2)
+        system = system + np.where(diagonal != 0, 1e-10 * diagonal, 1)[:, None] * identity
+        try:
+            fit = np.linalg.solve(system, -tests[..., count:])
+            shifts = _away_from_saddles(fit[..., 1:] * is_used[:, None], fit[..., :1])
+        except np.linalg.LinAlgError:
+            shifts = np.zeros(is_used.shape)
+        weights = np.zeros((len(is_guess), count + 2))
+        weights[:, 0], weights[:, -1] = ~is_guess, is_guess
+        weights[:, 2:] += shifts
+        weights[:, 1:-1] -= shifts
+        return self._space.blend([point, *(target for target, _ in pairs)], weights)
+
+
+def _away_from_saddles(gains: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`shifts`, reversed along the modes in which the iteration is leaving a fixed point.
+
+    An eigenvalue of `gains` is how far the fixed point lies along that mode, in moves. A negative one
+    marks a saddle behind us, to which plain extrapolation would return.
+    """
+    distances, modes = np.linalg.eig(gains)
+    is_behind = (distances.real < 0) & (np.abs(distances) > 1)
+    if is_behind.any():
+        shifts = (modes @ (np.where(is_behind, -1, 1)[..., None] * np.linalg.solve(modes, shifts))).real
+    return np.nan_to_num(shifts[..., 0], posinf=0, neginf=0)
