@@ -118,20 +118,20 @@ def _rates(
     sent = defaultdict(list)
     for link, source in enumerate(sources):
         sent[source].append(link)
-    shapes = [link.shape for link in links]
+    # A channel acts once on all that its transmitter sends, so the cost grows with links times transmitters.
+    totals = {tx: total([links[j] for j in group]) for tx, group in sent.items()}
+    shapes = {tx: signal.shape for tx, signal in totals.items()}
     uses = Counter(variable.id for link in links for variable in link.variables())
     floors = {key: cp.Expression.cast(noise) for key, noise in {id(n): n for n in noises}.items()}
     rates = []
     for rx, own in enumerate(links):
-        by_shape = defaultdict(list)
+        by_shape: dict[tuple[int, ...], dict[int, cp.Expression]] = defaultdict(dict)
         for tx in table.heard(rx):
-            for link in sent[tx]:
-                if link != rx:
-                    by_shape[shapes[link]].append(link)
-        interference = [
-            receive(table.stack(rx, [sources[j] for j in group]), *(links[j] for j in group))
-            for group in by_shape.values()
-        ]
+            if tx != sources[rx] and tx in totals:
+                by_shape[shapes[tx]][tx] = totals[tx]
+            elif tx == sources[rx] and len(sent[tx]) > 1:
+                by_shape[shapes[tx]][tx] = total([links[j] for j in sent[tx] if j != rx])
+        interference = [receive(table.stack(rx, list(group)), *group.values()) for group in by_shape.values()]
         signal = receive(table.stack(rx, [sources[rx]]), own)
         rate = ratio(signal, total([floors[id(noises[rx])], *interference]))
         # A variable that also drives another link interferes with itself, so concavity is not assured.
