@@ -5,6 +5,7 @@ fused sums "mix" (of gains[k] * x_k) and "spread" (of H[k] X_k H[k]^H), whose fi
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ def is_constant(node: Node) -> bool:
 
 
 def is_zero(node: Node) -> bool:
-    return node.op == "constant" and not node.data.any()
+    return node.op == "constant" and not (node.data.item(0) if node.size else 0) and not node.data.any()
 
 
 def full(shape: Shape, value: float) -> Node:
-    return constant(np.full(shape, value))
+    return constant(np.full(shape, value) if shape else float(value))
 
 
 def apply(op: str, *args: Node, data: Any = None, shape: Shape | None = None) -> Node:
@@ -45,7 +46,7 @@ def apply(op: str, *args: Node, data: Any = None, shape: Shape | None = None) ->
 
 def anchor(node: Node) -> Node:
     """`node`, held at the current iterate."""
-    return apply("anchor", node) if node.variables else node
+    return make("anchor", (node,), None, node.shape, node.complex) if node.variables else node
 
 
 def real(node: Node) -> Node:
@@ -94,7 +95,9 @@ def flatten(node: Node) -> Node:
 
 
 def broadcast(node: Node, shape: Shape) -> Node:
-    return node if node.shape == shape else rearrange(node, lambda a: np.broadcast_to(a, shape))
+    if node.shape == shape:
+        return node
+    return rearrange(node, lambda array: np.full(shape, array))
 
 
 def transpose(node: Node) -> Node:
@@ -171,7 +174,7 @@ def negate(node: Node) -> Node:
 
 
 def subtract(left: Node, right: Node) -> Node:
-    return add(left, negate(right))
+    return left if is_zero(right) else negate(right) if is_zero(left) else add(left, negate(right))
 
 
 def scale(factor: Node | complex, node: Node) -> Node:
@@ -188,7 +191,13 @@ def scale(factor: Node | complex, node: Node) -> Node:
     factor = factor * inner
     if factor == 0:
         return full(node.shape, 0)
-    return node if factor == 1 else apply("scale", constant(factor), node, shape=node.shape)
+    if factor == 1:
+        return node
+    if node.op == "constant":
+        with np.errstate(all="ignore"):
+            return constant(factor * node.data)
+    number = constant(factor if isinstance(factor, complex) else float(factor))
+    return make("scale", (number, node), None, node.shape, node.complex or number.complex)
 
 
 def _as_scalar(node: Node) -> Node | None:
@@ -272,7 +281,7 @@ def fused_sum(op: str, coefficients: Node, parts: Sequence[Node]) -> Node:
 
 
 def _fused_summand(op: str, coefficients: Node, k: int, part: Node) -> Node:
-    coefficient = rearrange(coefficients, lambda stacked: stacked[k])
+    coefficient = rearrange(coefficients, itemgetter(k))
     return mul(coefficient, part) if op == "mix" else congruence(coefficient, part)
 
 
@@ -327,29 +336,6 @@ def substitute(root: Node, replacements: dict[Node, Node]) -> Node:
         lambda node: replacements.get(node, node),
         lambda node: not replaced.isdisjoint(node.variables),
     )[0]
-
-
-def fuse(node: Node) -> Node:
-    """A wide sum with its products gathered into fused sums, which evaluate as one matrix product."""
-    if node.op != "add" or len(node.args) < 3:
-        return node
-    families: dict[Any, list[Node]] = {}
-    for part in node.args:
-        family = None
-        if part.op in ("mul", "scale", "congruence") and not part.args[0].varying and part.varying:
-            if part.op == "congruence":
-                family = ("spread", part.args[0].shape, part.args[1].complex)
-            elif not part.complex:
-                family = ("mix",)
-        families.setdefault(family, []).append(part)
-    parts = families.pop(None, [])
-    for (op, *_), members in families.items():
-        if len(members) == 1:
-            parts += members
-            continue
-        coefficients = [broadcast(m.args[0], m.shape) if op == "mix" else m.args[0] for m in members]
-        parts.append(fused_sum(op, stack(coefficients), [member.args[1] for member in members]))
-    return add(*parts)
 
 
 _CONSTRUCTORS: dict[str, Callable[..., Node]] = {

@@ -51,6 +51,8 @@ class Curvature:
         """`root` as a function of `live` alone, with its curvature by the DCP rules."""
         if live.isdisjoint(root.variables):
             return Restricted(anchor(root), AFFINE)
+        if not root.args:
+            return Restricted(root, AFFINE)
         done = {} if memo is None else memo
         views: dict[Node, View] = {}
 
@@ -71,10 +73,9 @@ class Curvature:
         places = [k for k, arg in enumerate(node.args) if not live.isdisjoint(arg.variables)]
 
         def rebuilt(*new: Node) -> Node:
-            args = list(map(anchor, node.args))
-            for k, arg in zip(places, new):
-                args[k] = arg
-            return build.rebuild(node, args)
+            models = dict(zip(places, new))
+            args = tuple([models.get(k) or anchor(arg) for k, arg in enumerate(node.args)])
+            return node if args == node.args else build.rebuild(node, args)
 
         special = self._special_view(node, places)
         if special is not None:
@@ -117,11 +118,13 @@ class Curvature:
                 lambda b: apply("log", build.add(one, build.mul(anchor(build.reciprocal(last)), b))),
             )  # fmt: skip
         if node.op == "log_det_ratio" and places == [0]:
-            eye = constant(np.eye(last.shape[0]))
+            eye, whitener = constant(np.eye(last.shape[0])), anchor(apply("whitener", last))
             return View(
-                CONCAVE, [first], [0],
-                lambda b: apply("log_det", build.add(eye, build.congruence(anchor(apply("whitener", last)), b))),
-            )  # fmt: skip
+                CONCAVE,
+                [first],
+                [0],
+                lambda b: apply("log_det", build.add(eye, build.congruence(whitener, b))),
+            )
         if node.op == "reciprocal" and (sign := self.signs.sign(first)):
             return View(
                 sign,
@@ -152,6 +155,8 @@ class Curvature:
                 return build.add(
                     *new, build.add(anchor(node), *(build.negate(anchor(part)) for part in inputs))
                 )
+            if node.op == "add" and node.variables <= live and list(new) == inputs:
+                return node
             chosen = set(places)
             rest = [build.summand_at(node, k) for k in range(first, len(node.args)) if k not in chosen]
             return build.add(*new, anchor(build.add(build.full(node.shape, 0), *rest)))

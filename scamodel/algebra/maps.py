@@ -15,11 +15,11 @@ class Map:
     def __init__(self, shape: Shape, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> None:
         self.shape, self.rows, self.columns, self.weights = shape, rows, columns, weights
         self.size = math.prod(shape)
-        self._key = (shape, *(fingerprint(part) for part in (rows, columns, weights)))
-        self.is_gather = len(rows) == self.size and bool(
-            (rows == np.arange(self.size)).all() and (weights == 1).all()
+        self._key = (shape, fingerprint(rows), fingerprint(columns), fingerprint(weights))
+        self.is_gather = len(rows) == self.size and not (
+            np.count_nonzero(rows != np.arange(self.size)) or np.count_nonzero(weights != 1)
         )
-        self.is_nonneg = bool((weights >= 0).all())
+        self.is_nonneg = self.is_gather or not np.count_nonzero(weights < 0)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -3,8 +3,9 @@
 import hashlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import lru_cache, partial
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
+from weakref import ref
 
 import numpy as np
 
@@ -12,7 +13,7 @@ Shape = tuple[int, ...]
 T = TypeVar("T", bound=Hashable)
 
 _NO_VARIABLES: frozenset["Node"] = frozenset()
-_INTERNED: WeakValueDictionary[Hashable, "Node"] = WeakValueDictionary()
+_INTERNED: dict[Hashable, "ref[Node]"] = {}  # a WeakValueDictionary would double the cost of a node
 
 
 class Node:
@@ -42,8 +43,8 @@ class Node:
         if op == "variable":
             self.variables = frozenset((self,))
         elif args:
-            self.varying = any([arg.varying for arg in args])
             sets = [arg.variables for arg in args if arg.variables]
+            self.varying = bool(sets) or any([arg.varying for arg in args])
             if sets and op != "anchor":
                 self.variables = sets[0] if len(sets) == 1 else sets[0].union(*sets[1:])
 
@@ -57,10 +58,13 @@ class Node:
 
 def make(op: str, args: tuple[Node, ...], data: Hashable, shape: Shape, is_complex: bool) -> Node:
     """The one node with this operation, arguments and data."""
-    key = (op, data, *map(id, args))
-    node = _INTERNED.get(key)
-    if node is None:
-        node = _INTERNED[key] = Node(op, args, data, shape, is_complex)
+    key = (op, data, args)
+    known = _INTERNED.get(key)
+    return (known and known()) or _intern(key, Node(op, args, data, shape, is_complex))
+
+
+def _intern(key: Hashable, node: Node) -> Node:
+    _INTERNED[key] = ref(node, partial(_INTERNED.pop, key))
     return node
 
 
@@ -72,13 +76,22 @@ def fingerprint(array: np.ndarray) -> bytes:
 
 def constant(value: Any) -> Node:
     """The one node that holds this value."""
-    is_complex = np.iscomplexobj(value)
+    return _number(value) if isinstance(value, float) else _array(np.asarray(value))
+
+
+@lru_cache(maxsize=64)
+def _number(value: float) -> Node:
+    return _array(np.asarray(value))
+
+
+def _array(value: np.ndarray) -> Node:
+    is_complex = value.dtype.kind == "c"
     array = np.add(value, 0.0, dtype=complex if is_complex else float, order="C")  # copies; -0.0 becomes 0.0
     key = (array.shape, is_complex, fingerprint(array))
-    node = _INTERNED.get(key)
-    if node is None:
-        node = _INTERNED[key] = Node("constant", (), np.asarray(array), array.shape, is_complex)
-    return node
+    known = _INTERNED.get(key)
+    return (known and known()) or _intern(
+        key, Node("constant", (), np.asarray(array), array.shape, is_complex)
+    )
 
 
 def postorder(roots: Iterable[T], children: Callable[[T], Sequence[T]]) -> list[T]:

@@ -1,9 +1,12 @@
 """Nodes as short text, for errors and explanations."""
 
+import numpy as np
+
 from scamodel.algebra import maps
 from scamodel.algebra.nodes import Node
 
 _INFIX = {"mul": " * ", "scale": " * ", "matmul": " @ "}
+_SUMS = ("add", "mix", "spread")
 _NAMES = {"abs2": "square", "pnorm": "norm", "eigen_sum": "lambda_max", "concat": "hstack"}
 
 
@@ -14,20 +17,19 @@ def show(node: Node, depth: int = 6) -> str:
 
 
 def _show(node: Node, depth: int) -> str:
+    node = _unwrapped(node)
     if node.op in ("variable", "parameter"):
         return str(node.data.name)
     if node.op == "constant":
-        first = node.data.flat[0]
-        return f"{first:.4g}" if (node.data == first).all() else f"<{'x'.join(map(str, node.shape))}>"
+        return _show_data(node.data)
     if depth <= 0 or not node.args:
         return "..."
     args = node.args[1:] if node.op in ("mix", "spread") else node.args
-    parts = [_show(arg, depth - (node.op not in ("tag", "anchor"))) for arg in args[:3]]
+    parts = [_show(arg, depth - 1) for arg in args[:3]]
     more = ["..."] * (len(args) > 3)
-    grouped = [f"({part})" if arg.op in ("add", "mix", "spread") else part for arg, part in zip(args, parts)]
+    grouped = [f"({part})" if _unwrapped(arg).op in _SUMS else part for arg, part in zip(args, parts)]
+    divisors = [f"({text})" if _unwrapped(arg).op in _INFIX else text for arg, text in zip(args, grouped)]
     match node.op:
-        case "tag" | "anchor":
-            return parts[0]
         case "add":
             return " + ".join(parts + more).replace("+ -", "- ")
         case "mix":
@@ -38,27 +40,53 @@ def _show(node: Node, depth: int) -> str:
             return f"H @ {grouped[1]} @ H^H"
         case "scale" if parts[0] == "-1":
             return f"-{grouped[1]}"
+        case "mul" | "scale" if grouped[1].startswith("1 / ") and node.args[1].op == "reciprocal":
+            return f"{grouped[0]} / {grouped[1][4:]}"
         case "mul" | "scale" | "matmul":
             return _INFIX[node.op].join(grouped)
         case "reciprocal":
-            return f"1 / {grouped[0]}"
+            return f"1 / {divisors[0]}"
         case "power":
             return f"power({parts[0]}, {node.data:g})"
         case "log_ratio":
-            return f"log(1 + {grouped[0]}" + (")" if parts[1] == "1" else f" / {grouped[1]})")
+            return f"log(1 + {grouped[0]}" + (")" if parts[1] == "1" else f" / {divisors[1]})")
         case "log_det_ratio":
             return f"log_det(I + inv({parts[1]}) @ {grouped[0]})"
+        case "eigen_sum" if sum(node.data) != 1:
+            return f"lambda_sum_largest({parts[0]}, {sum(node.data):g})"
+        case "pnorm" if node.data != 2:
+            return f"pnorm({parts[0]}, {node.data:g})"
+        case "abs2" if node.args[0].complex:
+            return f"square(abs({parts[0]}))"
         case "map":
             return _show_map(node, parts[0], grouped[0])
     return f"{_NAMES.get(node.op, node.op)}({', '.join(parts + more)})"
 
 
+def _unwrapped(node: Node) -> Node:
+    while node.op in ("tag", "anchor"):
+        node = node.args[0]
+    return node
+
+
+def _show_data(array: np.ndarray) -> str:
+    if array.size and (array.size == 1 or (array == array.flat[0]).all()):
+        return f"{array.flat[0]:.4g}"
+    if array.ndim == 2 and array.size and np.array_equal(array, array[0, 0] * np.eye(len(array))):
+        return "I" if array[0, 0] == 1 else f"{array[0, 0]:.4g} * I"
+    return f"<{'x'.join(map(str, array.shape))} array>"
+
+
 def _show_map(node: Node, plain: str, grouped: str) -> str:
     source = node.args[0]
     if node.data.is_gather:
+        if len(source.shape) == 2 and source.size > 1 and node.data == maps.transposition(source.shape):
+            return f"{grouped}.T"
         if node.size == 1 < source.size:
-            return f"{grouped}[{node.data.columns[0]}]"
+            index = np.unravel_index(node.data.columns[0], source.shape)
+            return f"{grouped}[{', '.join(map(str, index))}]"
         return f"{grouped}[...]" if node.size < source.size else plain
     if len(source.shape) > 1 and node.data == maps.tracing(source.shape):
         return f"trace({plain})"
-    return f"sum({plain})" if (node.data.weights == 1).all() else f"<sparse> @ {grouped}"
+    is_sum = len(node.data.columns) == source.size >= 2 * node.size and (node.data.weights == 1).all()
+    return f"sum({plain})" if is_sum else f"<linear map>({plain})"

@@ -7,7 +7,7 @@ from scamodel.algebra.nodes import Node, constant
 
 RATES = {"log_ratio": "log", "log_det_ratio": "log_det"}
 Wrappers = tuple[Node | None, ...]  # weights, outermost first; None marks a sum of all entries
-_PEELABLE = frozenset(("log", "log_det", "scale", "mul", "map"))
+_PEELABLE = frozenset(("log", "log_ratio", "log_det", "scale", "mul", "map"))
 
 
 def log_ratio(signal: Node, interference: Node, needs_positive: bool) -> Node:
@@ -35,6 +35,11 @@ def as_fraction(node: Node, depth: int = 3) -> tuple[Node, Node] | None:
 
 def log1p(node: Node) -> Node:
     return log_ratio(*(as_fraction(node) or (node, build.full(node.shape, 1))), needs_positive=False)
+
+
+def is_log1p(node: Node) -> bool:
+    """Whether `node` is log(1 + x) with no quotient in x."""
+    return node.op == "log_ratio" and node.args[1] is build.full(node.shape, 1)
 
 
 def log(node: Node) -> Node:
@@ -69,7 +74,7 @@ def log_det(node: Node) -> Node:
         # With one link, R^-1 has been folded into a constant M: det(I + M Q) = det(I + M^1/2 Q M^1/2).
         k = varying[0]
         fixed = _product(factors[k + 1 :] + factors[:k])
-        if build.is_constant(fixed) and _is_psd(fixed.data):
+        if _is_psd(fixed.data) if build.is_constant(fixed) else is_gram(fixed):
             signal = build.scale(gain, build.congruence(build.apply("psd_root", fixed), factors[k]))
             return build.apply("log_det_ratio", signal, constant(np.eye(fixed.shape[0])))
     return build.apply("log_det", node)
@@ -80,7 +85,13 @@ def pair_up(node: Node) -> Node:
     if node.op != "add":
         return node
     peeled = {k: peel(part) for k, part in enumerate(node.args) if part.op in _PEELABLE and part.varying}
-    logs = {k: found for k, found in peeled.items() if found[2].op in RATES.values()}
+    if len({factor > 0 for factor, _, _ in peeled.values() if not isinstance(factor, complex)}) < 2:
+        return node
+    logs = {
+        k: (factor, wrappers, _as_log(core))
+        for k, (factor, wrappers, core) in peeled.items()
+        if core.op in RATES.values() or is_log1p(core)
+    }
     holders: dict[Node, list[int]] = {}
     for k, (_, _, atom) in logs.items():
         for summand in build.summands(atom.args[0]):
@@ -108,6 +119,10 @@ def pair_up(node: Node) -> Node:
                 del parts[k], logs[k], logs[j]
                 break
     return build.add(*parts.values()) if len(parts) < len(node.args) else node
+
+
+def _as_log(node: Node) -> Node:
+    return build.apply("log", build.add(*node.args[::-1])) if node.op == "log_ratio" else node
 
 
 def peel(node: Node) -> tuple[float, Wrappers, Node]:
@@ -168,6 +183,11 @@ def _product(factors: list[Node]) -> Node:
     for factor in factors[1:]:
         product = build.matmul(product, factor)
     return product
+
+
+def is_gram(node: Node) -> bool:
+    """Whether `node` is A A^H."""
+    return node.op == "matmul" and len(node.shape) == 2 and build.adjoint(node.args[0]) is node.args[1]
 
 
 def _is_psd(matrix: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from scamodel.algebra import build, linalg, maps
+from scamodel.algebra import build, linalg, maps, rates
 from scamodel.algebra.nodes import Node, postorder
 from scamodel.algebra.rules import WITH_SIGN, rule_for
 
@@ -103,7 +103,7 @@ class Signs:
             case "mul":
                 return _times(first, last & _SIGNS)
             case "matmul":
-                return _times(first, last & _SIGNS) | (PSD | HERMITIAN) * _is_gram(node)
+                return _times(first, last & _SIGNS) | (PSD | HERMITIAN) * rates.is_gram(node)
             case "map":
                 return self._derive_map(node, first)
             case "inv":
@@ -144,7 +144,3 @@ class Signs:
         for node in nodes:
             facts &= self._known[node]
         return facts
-
-
-def _is_gram(product: Node) -> bool:
-    return len(product.shape) == 2 and build.adjoint(product.args[0]) is product.args[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from scamodel.algebra import build, rates
-from scamodel.algebra.lowering import Lowering, axes_last, describe_non_finite, require_finite
+from scamodel.algebra.affine_atoms import axes_last
+from scamodel.algebra.atom_table import as_real
+from scamodel.algebra.data import describe_non_finite, require_finite
+from scamodel.algebra.lowering import Lowering
 from scamodel.algebra.nodes import Node, constant
 from scamodel.algebra.printing import show
 from scamodel.errors import ModelError
@@ -39,7 +43,11 @@ class Condition:
 
 
 def compare(kind: str, left: Node, right: Node, source: int | None = None) -> Condition:
-    shape = left.shape if left.shape == right.shape else np.broadcast_shapes(left.shape, right.shape)
+    shape = (
+        np.broadcast_shapes(left.shape, right.shape)
+        if left.shape and right.shape
+        else left.shape or right.shape
+    )
     node = rates.pair_up(build.subtract(build.broadcast(left, shape), build.broadcast(right, shape)))
     condition = Condition(kind, build.real(node) if kind == "nonpos" else node, (left, right), source)
     for side in (left, right):
@@ -155,7 +163,8 @@ def _listed_users(users: Any, lower: Lowering) -> dict[Hashable, tuple[Node, ...
         for leaf in listed[name]:
             if owners.setdefault(leaf, name) != name:
                 raise ModelError(
-                    f"The variable {leaf.data.name} is given to two users, {owners[leaf]!r} and {name!r}. Give it to one."
+                    f"The variable {leaf.data.name} is given to two users, "
+                    f"{owners[leaf]!r} and {name!r}. Give it to one."
                 )
     return listed
 
@@ -179,25 +188,37 @@ def _condition(constraint: Any, source: int, lower: Lowering) -> Condition:
         case "SOC":
             bound, vectors = args
             rows = build.rearrange(vectors, lambda a: axes_last(constraint.axis if a.ndim else None, a))
-            norms = build.apply("pnorm", build.stack([build.real(rows)]), data=2.0)
+            norms = build.apply("pnorm", build.stack([as_real(rows)]), data=2.0)
             return compare("nonpos", build.reshape(norms, bound.shape), bound, source)
         case "ExpCone":
             return compare("nonpos", build.apply("rel_entr", args[1], args[2]), build.negate(args[0]), source)
         case "PowCone3D" | "PowCone3DApprox":
-            bases, alpha = build.stack(list(map(build.flatten, args[:2]))), np.ravel(constraint.alpha.value)
+            bases, alpha = build.stack(list(map(build.flatten, args[:2]))), _exponents(constraint).ravel()
             return _power_cone(bases, args[2], np.array([alpha, 1 - alpha]), source)
         case "PowConeND":
-            alpha = np.asarray(constraint.alpha.value)
-            by_column = lambda a: axes_last(constraint.axis, a).reshape(args[1].size, -1).T  # noqa: E731
-            return _power_cone(build.rearrange(args[0], by_column), args[1], by_column(alpha), source)
+
+            def by_column(array: np.ndarray) -> np.ndarray:
+                return axes_last(constraint.axis, array).reshape(args[1].size, -1).T
+
+            bases = build.rearrange(args[0], by_column)
+            return _power_cone(bases, args[1], by_column(_exponents(constraint)), source)
     raise ModelError(
-        f"There is no rule for a {type(constraint).__name__} constraint. State it with <=, == or >>, if it is continuous."
+        f"There is no rule for a {type(constraint).__name__} constraint. "
+        "State it with <=, == or >>, if it is continuous."
     )
+
+
+def _exponents(cone: Any) -> np.ndarray:
+    if cone.alpha.parameters():
+        raise ModelError("There is no rule for a power cone with a parameter as alpha. Pass its value.")
+    return np.asarray(cone.alpha.value)
 
 
 def _power_cone(bases: Node, bound: Node, exponents: np.ndarray, source: int) -> Condition:
     means = [
-        build.apply("geo_mean", build.rearrange(bases, lambda a, k=k: a[:, k]), data=tuple(weights.tolist()))  # type: ignore[misc]
+        build.apply(
+            "geo_mean", build.rearrange(bases, itemgetter((slice(None), k))), data=tuple(weights.tolist())
+        )
         for k, weights in enumerate(exponents.T)
     ]
     return compare("nonpos", build.apply("abs", build.flatten(bound)), build.concat(means), source)
@@ -217,5 +238,5 @@ def _attribute_conditions(leaf: Node, variable: cp.Variable, lower: Lowering) ->
             finite = np.isfinite(limit.data)
             if not finite.any():
                 continue
-            limit, part = constant(limit.data[finite]), build.rearrange(leaf, lambda a, mask=finite: a[mask])  # type: ignore[misc]
+            limit, part = constant(limit.data[finite]), build.rearrange(leaf, itemgetter(finite))
         yield compare("nonpos", *((part, limit) if side else (limit, part)))

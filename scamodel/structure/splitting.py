@@ -1,8 +1,9 @@
 """An expression split at its sums into real scalar summands."""
 
 from collections.abc import Sequence
+from functools import cache
 
-from scamodel.algebra import build, maps, rates
+from scamodel.algebra import build, maps, rates, stacks
 from scamodel.algebra.nodes import Node, constant, postorder
 
 
@@ -13,15 +14,15 @@ def split(root: Node) -> list[Node]:
     A weight is a scalar, or has its node's shape.
     """
     weights: dict[Node, list[Node]] = {root: [constant(1.0)]}
-    summands = []
-    for node in reversed(postorder([root], _linear_inputs)):
+    summands, linear_inputs = [], cache(_linear_inputs)
+    for node in reversed(postorder([root], linear_inputs)):
         uses = weights.pop(node, None)
         if not uses:
             continue
         weight = uses[0] if len(uses) == 1 else _sum_of(uses, node)
         if build.is_zero(weight):
             continue
-        inputs = _linear_inputs(node)
+        inputs = linear_inputs(node)
         if not inputs:
             weighted = (
                 build.total(build.mul(weight, node))
@@ -53,22 +54,20 @@ def _linear_inputs(node: Node) -> Sequence[Node]:
         varying = [arg for arg in node.args if arg.varying]
         if len(varying) == 1 and (node.op != "matmul" or len(varying[0].shape) == 1):
             return varying
-    return ()
+        return ()
+    by_part = stacks.unstacked(node) if len(node.variables) > 1 else None
+    return (by_part,) if by_part else ()
 
 
 def _passed_down(node: Node, weight: Node, inputs: Sequence[Node]) -> Sequence[Node]:
-    if not inputs or node.op in ("add", "mix"):
+    if not inputs or node.op not in ("real", "concat", "map", "mul", "scale", "matmul"):
         return [weight] * len(inputs)
     if node.op == "real":
         return [build.real(weight)]
     if node.op == "concat":
         if not weight.shape:
             return [weight] * len(inputs)
-        passed, start = [], 0
-        for part in inputs:
-            span = slice(start, start := start + part.size)
-            passed.append(build.reshape(build.rearrange(weight, lambda a, s=span: a[s]), part.shape))  # type: ignore[misc]
-        return passed
+        return stacks.pieces(weight, node)
     (part,) = inputs
     if node.op == "map":
         if not node.shape and node.data == maps.summation(part.shape):

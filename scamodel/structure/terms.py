@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from scamodel.algebra import build, rates
+from scamodel.algebra import build, rates, stacks
 from scamodel.algebra.convexify import convexify
 from scamodel.algebra.curvature import Curvature, Live, Restricted, is_kinked
 from scamodel.algebra.nodes import Node, containing, postorder, reachable
@@ -40,7 +40,7 @@ class Term:
 
 def untagged(nodes: Iterable[Node]) -> list[Node]:
     """The nodes without their tags, and with wide sums fused."""
-    return build.rewrite(nodes, lambda node: node.args[0] if node.op == "tag" else build.fuse(node))
+    return build.rewrite(nodes, lambda node: node.args[0] if node.op == "tag" else stacks.fuse(node))
 
 
 class TermFinder:
@@ -68,7 +68,7 @@ class TermFinder:
         return found
 
     def _own_interference(self, summand: Node) -> list[Node]:
-        """A rate whose variable is also in its interference is not concave in it, but its first log may be."""
+        """A rate is not concave in a variable that is also in its interference, but its first log may be."""
         factor, wrappers, core = rates.peel(summand)
         if core.op not in rates.RATES or core.args[0].variables.isdisjoint(core.args[1].variables):
             return [summand]
@@ -141,8 +141,9 @@ class TermFinder:
         for live in self._by_user(inner, tag.data.owners or inner.variables) if is_added else ():
             if self._curvature.restrict(inner, live).curvature in (CONVEX, CONCAVE):
                 raise ModelError(
-                    f"{self._who(live)}: {show(inner)} is {tag.data.kind} in {_names(live)}, so it cannot be kept when "
-                    f"{'minimizing' if self._model.sense > 0 else 'maximizing'}. Remove the tag, or use sca.linearize."
+                    f"{self._who(live)}: {show(inner)} is {tag.data.kind} in {_names(live)}, so it cannot "
+                    f"be kept when {'minimizing' if self._model.sense > 0 else 'maximizing'}. "
+                    "Remove the tag, or use sca.linearize."
                 )
 
     def _surrogate_pieces(self, term: Term, stand_in: Node) -> list[Piece]:
@@ -152,8 +153,9 @@ class TermFinder:
             if found.curvature not in (CONVEX, AFFINE):
                 wanted = "convex" if self._model.sense > 0 else "concave"
                 raise ModelError(
-                    f"{self._who(live)}: the surrogate of {show(term.node)} must be {wanted} in {_names(live)}, but "
-                    f"{why_not(found, self._model.sense)}. Hold the offending factors with at(...)."
+                    f"{self._who(live)}: the surrogate of {show(term.node)} must be {wanted} in "
+                    f"{_names(live)}, but {why_not(found, self._model.sense)}. "
+                    "Hold the offending factors with at(...)."
                 )
             pieces.append(Piece(found.node, live, "surrogate"))
         return pieces

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import scamodel as sca
-from scamodel.algebra import build, lowering
+from scamodel.algebra import build, lowering, stacks
 from scamodel.algebra.convexify import convexify
 from scamodel.algebra.curvature import Curvature
 from scamodel.algebra.signs import Signs
@@ -77,7 +77,7 @@ def draw(variable, generator):
 def test_value_gradient_and_tangent(source):
     generator = np.random.default_rng(zlib.crc32(source.encode()))
     expression, lower = eval(source, NAMES), lowering.Lowering()
-    (node,) = build.rewrite([lower(expression)], lambda n: n.args[0] if n.op == "tag" else build.fuse(n))
+    (node,) = build.rewrite([lower(expression)], lambda n: n.args[0] if n.op == "tag" else stacks.fuse(n))
     layout = Layout(lower.variables)
     point = np.zeros((1, layout.size))
     for leaf, variable in lower.variables.items():
