@@ -59,9 +59,9 @@ def _unanchored(node: Node) -> Node:
 class Evaluation:
     """A pricer's values at points of shape (lanes, size). Gradients are computed on first use."""
 
-    def __init__(self, pricer: Pricer, point: np.ndarray) -> None:
+    def __init__(self, pricer: Pricer, point: np.ndarray, tape: np.ndarray | None = None) -> None:
         self.pricer, self.point = pricer, point
-        self._tape = pricer.program.run(point, point)
+        self._tape = pricer.program.run(point, point) if tape is None else tape
         self._has_extras = False
         self.terms = self._weights = np.zeros((len(point), 0))
         if pricer._terms:
@@ -70,6 +70,12 @@ class Evaluation:
             self.terms = cores.read(self._tape) * self._weights
         self.objective = self.terms.sum(axis=1)
         self.rows = pricer._rows.read(self._tape)[:, 0] if pricer._rows else self.terms[:, :0]
+
+    @classmethod
+    def mixture(cls, parts: Sequence["Evaluation"], weights: np.ndarray, point: np.ndarray) -> "Evaluation":
+        """The evaluation at `point`, which is the mixture of the parts' points with these weights."""
+        pricer = parts[0].pricer
+        return cls(pricer, point, pricer.program.run_mixture([part._tape for part in parts], weights))
 
     @cached_property
     def gradients(self) -> tuple[np.ndarray, np.ndarray]:

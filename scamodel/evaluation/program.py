@@ -14,6 +14,7 @@ from scamodel.evaluation.steps import RuleStep, SpreadStep, Step, WireStep
 from scamodel.evaluation.tape import Reader
 
 _WIRES = frozenset(("add", "concat", "map", "mix"))
+_AFFINE = _WIRES | {"spread", "congruence"}
 
 
 class Program:
@@ -37,10 +38,13 @@ class Program:
         self._place(data)
         self._parameters = [node for node in data if node.op == "parameter"]
         self.has_parameters = bool(self._parameters)
+        self.has_wide_sums = any(node.op == "spread" and len(node.args) > 16 for node in main)
         self._fixed_steps: list[Step] = []
         self._steps: list[Step] = []
         self._extra_steps: list[Step] = []
         self._differentiable: list[Step] = []
+        self._nonlinear_steps: list[Step] = []
+        affine = set(inputs)
         for batch in _batches(nodes, is_main):
             self._place(batch)
             first = batch[0]
@@ -48,6 +52,11 @@ class Program:
             step: Step = kind(batch, self._offsets)
             steps = self._steps if first in is_main else self._extra_steps
             (steps if first.varying else self._fixed_steps).append(step)
+            is_affine = first.op in _AFFINE and not (first.op == "congruence" and first.args[0].varying)
+            if is_affine and all([a in affine or not a.varying for n in batch for a in n.args]):
+                affine.update(batch)
+            elif steps is self._steps and first.varying:
+                self._nonlinear_steps.append(step)
             if first.variables and first in is_main:
                 self._differentiable.insert(0, step)
         self.fixed = np.zeros((1, self._lengths[False]))
@@ -87,6 +96,16 @@ class Program:
         tape = np.empty((len(inputs[0]), self._lengths[True]))
         np.concatenate(inputs, axis=1, out=tape[:, : self.input_size])
         for step in self._steps:
+            step.forward(tape)
+        return tape
+
+    def run_mixture(self, tapes: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+        """The tape at a mixture of earlier inputs, with weights (lanes, tapes) that sum to one.
+
+        What is affine in the inputs mixes along with them, which spares the largest products.
+        """
+        tape = (weights[:, None] @ np.stack(tapes, axis=1))[:, 0]
+        for step in self._nonlinear_steps:
             step.forward(tape)
         return tape
 

@@ -1,7 +1,7 @@
 """The default step: Anderson extrapolation of the point at which the model is linearized.
 
 The responses to an extrapolated point are feasible even when that point is not. They are accepted only
-if they improve the objective. After a few rejections in a row, and at least every `_SPACER` rounds, comes
+if they improve the objective. After a rejection, or late in a run a few in a row, and at least every `_SPACER` rounds, comes
 a plain round with Armijo's sufficient decrease. So the objective never gets worse, and the plain rounds
 alone carry the convergence proof.
 """
@@ -12,9 +12,10 @@ from scamodel.iteration.schedules import Round, play
 from scamodel.iteration.space import Lanes, Point, Space, between
 from scamodel.iteration.steps import Armijo
 
-_MEMORY = 10
 _SPACER = 50
-_MOST_MISSES = 2  # rejected rounds that still teach the extrapolation, before it starts afresh
+# (rounds remembered, rejected rounds in a row that are learnt from). At first the active constraints keep
+# changing and old rounds mislead. A run that lasts is ill-conditioned instead, and needs them.
+_EARLY, _LATE, _EARLY_ROUNDS = (6, 0), (12, 3), 70
 
 
 class Extrapolation:
@@ -25,6 +26,7 @@ class Extrapolation:
         self._pairs: list[tuple[Point, Point]] = []  # (response, where it was asked for), newest last
         self._depth = np.zeros(space.lanes, dtype=int)  # how many of the newest pairs each lane may use
         self._streak, self._misses = self._depth.copy(), self._depth.copy()
+        self._rounds = 0
         self._is_gradient_like = np.zeros(space.lanes, dtype=bool)
 
     def forget(self, lanes: Lanes) -> None:
@@ -47,10 +49,12 @@ class Extrapolation:
         if is_rejected.any():
             found.point = between(space, found.point, point, is_rejected.astype(float))
             found.length = np.where(is_rejected, 0, found.length)
-        self._pairs = [*self._pairs, (found.target, origin)][-_MEMORY:]
+        self._rounds += 1
+        memory, most_misses = _EARLY if self._rounds < _EARLY_ROUNDS else _LATE
+        self._pairs = [*self._pairs, (found.target, origin)][-memory:]
         self._misses, self._streak = (self._misses + 1) * is_rejected, (self._streak + 1) * is_guess
-        is_useful = is_answered & (self._misses <= _MOST_MISSES) & (found.tally.slack == 0)
-        self._depth = np.minimum(self._depth + 1, _MEMORY) * is_useful
+        is_useful = is_answered & (self._misses <= most_misses) & (found.tally.slack == 0)
+        self._depth = np.minimum(self._depth + 1, memory) * is_useful
         self._is_gradient_like = found.tally.bend > 0.5 * np.abs(found.tally.gain)
         return found
 

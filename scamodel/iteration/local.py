@@ -74,7 +74,17 @@ class LocalSpace:
 
     def blend(self, points: Sequence[LocalPoint], weights: np.ndarray) -> LocalPoint:
         numbers = (weights[:, None] @ np.stack([point.numbers for point in points], axis=1))[:, 0]
-        return LocalPoint(np.minimum(np.maximum(numbers, self.engine.least), self.engine.most))
+        mixture, pricer = (
+            LocalPoint(np.clip(numbers, self.engine.least, self.engine.most)),
+            self.engine.pricer,
+        )
+        can_mix = (
+            pricer.program.has_wide_sums and len(points) > 2 and all(pricer in p.evaluations for p in points)
+        )
+        if can_mix and np.array_equal(mixture.numbers, numbers):
+            parts = [point.evaluations[pricer] for point in points]
+            mixture.evaluations[pricer] = Evaluation.mixture(parts, weights, numbers)
+        return mixture
 
     def gram(self, pairs: Sequence[tuple[LocalPoint, LocalPoint]]) -> np.ndarray:
         moves = np.stack([end.numbers - start.numbers for end, start in pairs], axis=1)

@@ -84,7 +84,7 @@ class Space(Protocol):
         """The best responses at `point`. An optional lane may go unanswered, and then keeps its point."""
 
     def blend(self, points: Sequence[Point], weights: np.ndarray) -> Point:
-        """The linear combination with weights of shape (lanes, points), clipped to the variables' signs."""
+        """The mixture with weights of shape (lanes, points) that sum to one, clipped to the variables' signs."""
 
     def gram(self, pairs: Sequence[tuple[Point, Point]]) -> np.ndarray:
         """Inner products of the pairs' differences, in units of each variable's size: (lanes, pairs, pairs)."""

@@ -5,8 +5,6 @@ H T^-1 H^H = U diag(s) U^H, K = T^-1 H^H U and f = max(w s - 1, 0) / s^2. The ei
 receiver's size, and no channel needs full rank.
 """
 
-from typing import Any
-
 import numpy as np
 
 from scamodel.algebra import linalg
@@ -16,6 +14,45 @@ from scamodel.evaluation.layout import flat_view, shaped_view
 from scamodel.responses.form import Form, MatrixRate, matrix_rate
 from scamodel.responses.multipliers import find_multiplier
 from scamodel.responses.template import Formulas, Request
+
+
+class _Fill:
+    """The formula above, in the eigenbasis of the price. Only rows whose multiplier changed are redone."""
+
+    def __init__(
+        self, weights: np.ndarray, channels: np.ndarray, prices: np.ndarray, allowed: np.ndarray
+    ) -> None:
+        self._data = weights[..., None], channels, adjoint(channels), prices, allowed
+        self._multiplier, self.used, self._slope = np.full((3, len(allowed)), np.nan)
+        self.beams = np.zeros(self._data[2].shape, dtype=channels.dtype)
+        self.levels = np.zeros(channels.shape[:-1])
+
+    def excess(self, multiplier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The trace over the budget less one, and the slope for a Newton step in the multiplier."""
+        is_new, self._multiplier = multiplier != self._multiplier, multiplier
+        rows = slice(None) if is_new.all() else np.flatnonzero(is_new)
+        w, channels, adjoints, prices, allowed = (part[rows] for part in self._data)
+        give = 1 / (prices + multiplier[rows, None, None])
+        half = give[..., None] * adjoints
+        gains, modes = linalg.eigh(channels @ half)
+        self.beams[rows] = beams = half @ modes
+        is_on = w * gains > 1
+        noise = np.where(is_on, 1 / gains, 0)
+        self.levels[rows] = levels = (w - noise) * noise
+        energy = (beams * beams.conj()).real
+        spending = energy * levels[..., None, :]
+        self.used[rows] = used = spending.sum(axis=(1, 2, 3))
+        # The derivative of a matrix function takes divided differences of its scalar function f.
+        a, b = noise[..., None], noise[..., None, :]
+        mixed = (levels[..., None] - levels[..., None, :]) / (gains[..., None] - gains[..., None, :])
+        differences = np.where(is_on[..., None] == is_on[..., None, :], a * b * (a + b - w[..., None]), mixed)
+        overlap = adjoint(beams) @ beams
+        slope = (differences * (overlap * overlap.conj()).real).sum(axis=(1, 2, 3))
+        slope += 2 * (give[..., None] * spending).sum(axis=(1, 2, 3))
+        # Newton's step is taken on the reciprocal of the water level, which is nearly linear in mu.
+        water = (energy * (w * noise)[..., None, :]).sum(axis=(1, 2, 3))
+        self._slope[rows] = -slope * (water - used + allowed) / (water * allowed)
+        return self.used / self._data[-1] - 1, self._slope
 
 
 class Covariances:
@@ -111,56 +148,31 @@ class Covariances:
     def _water_fill(self, request: Request, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights, channels = self._whitened_channels(request)
         prices, basis = linalg.eigh(self._matrices(request.price))
-        turned = channels @ basis
-        turned_adjoint, w, last = adjoint(turned), weights[..., None], dict[str, Any]()
         is_limited = (power > 0) & (power < np.inf)
         allowed = np.where(is_limited, power, np.inf)
-
-        def excess(multiplier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            give = 1 / (prices + multiplier[:, None, None])
-            half = give[..., None] * turned_adjoint
-            gains, modes = linalg.eigh(turned @ half)
-            beams = half @ modes
-            is_on = w * gains > 1
-            noise = np.where(is_on, 1 / gains, 0)
-            levels = (w - noise) * noise
-            energy = (beams * beams.conj()).real
-            used = np.vecdot(levels, energy.sum(axis=-2)).sum(axis=1)
-            last.update(beams=beams, levels=levels, used=used)
-            over = used / allowed - 1
-            if not (np.abs(over) > request.accuracy).any():
-                return over, over
-            # The derivative of a matrix function takes divided differences of its scalar function f.
-            a, b = noise[..., None], noise[..., None, :]
-            mixed = (levels[..., None] - levels[..., None, :]) / (gains[..., None] - gains[..., None, :])
-            differences = np.where(
-                is_on[..., None] == is_on[..., None, :], a * b * (a + b - w[..., None]), mixed
-            )
-            overlap = adjoint(beams) @ beams
-            slope = (differences * (overlap * overlap.conj()).real).sum(axis=(1, 2, 3))
-            slope += 2 * (give[..., None] * energy * levels[..., None, :]).sum(axis=(1, 2, 3))
-            return over, -slope / allowed
-
+        fill = _Fill(weights, channels @ basis, prices, allowed)
         lowest = prices[..., 0].min(axis=1)
         unit = np.abs(prices).max(axis=(1, 2)) + weights.sum(axis=1) / allowed
         edge = 1e-13 * np.where(unit > 0, unit, 1) - lowest  # just above it, T is definite
         floor = edge if self._is_equality else np.maximum(edge, 0)
         spent = np.trace(self._matrices(request.centre), axis1=-2, axis2=-1).real.sum(axis=1)
         guess = -np.vecdot(request.gradient, request.centre) / spent
+        # A user that leaves power unspent will most likely do so again, if its price is definite.
+        fallback = np.where((spent < 0.9 * power) & (floor == 0), 0, floor + 0.1 * unit)
+        is_plausible = (guess > floor) & (spent >= 0.9 * power)
         guess = np.where(
-            is_limited,
-            np.where(guess > floor, np.minimum(guess, floor + 4 * unit), floor + 0.1 * unit),
-            floor,
+            is_limited, np.where(is_plausible, np.minimum(guess, floor + 4 * unit), fallback), floor
         )
-        root = find_multiplier(excess, guess, floor, unit, request.accuracy)
-        is_spent = np.abs(last["used"] / allowed - 1) <= request.accuracy
-        is_spent &= (root.value > floor) | (last["used"] > allowed) | self._is_equality
+        root = find_multiplier(fill.excess, guess, floor, unit, request.accuracy, leeway=100)
+        is_spent = np.abs(fill.used / allowed - 1) <= 100 * request.accuracy
+        # Scaling onto the budget then costs only the square of that error.
+        is_spent &= (root.value > floor) | (fill.used > allowed) | self._is_equality
         # Power left at the edge is right only if it would not pay to spend it where the price is negative.
         is_right = is_spent | (
             ~np.array(self._is_equality) & (lowest > -1e-12 * unit) & (is_limited | (floor == 0))
         )
-        levels = last["levels"] * np.where(is_spent, allowed / last["used"], power > 0)[:, None, None]
-        covariances = linalg.from_spectrum(levels, basis @ last["beams"])
+        levels = fill.levels * np.where(is_spent, allowed / fill.used, power > 0)[:, None, None]
+        covariances = linalg.from_spectrum(levels, basis @ fill.beams)
         return covariances, (root.is_found & is_right & (weights >= 0).all(axis=1)) | (power == 0)
 
     def _project(self, request: Request, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,18 +19,26 @@ class Root(NamedTuple):
 
 
 def find_multiplier(
-    excess: Excess, guess: np.ndarray, floor: np.ndarray | float, unit: np.ndarray, tolerance: float
+    excess: Excess,
+    guess: np.ndarray,
+    floor: np.ndarray | float,
+    unit: np.ndarray,
+    tolerance: float | np.ndarray,
+    leeway: float = 1,
 ) -> Root:
     """Per row, the least multiplier from `floor` up at which a decreasing excess is at most zero.
 
     `excess` gives the relative excess and its slope; its last call is at the returned value. A Newton step
-    that leaves the bracket becomes a bisection, or an expansion in steps of `unit`.
+    that leaves the bracket becomes a bisection, or an expansion in steps of `unit`. A row whose guess
+    was poor is far from a fixed point, so its tolerance widens, by at most `leeway`.
     """
     value = np.maximum(guess, floor)
     low, high = np.full(len(value), -np.inf), np.full(len(value), np.inf)
     is_jump = np.zeros(len(value), dtype=bool)
     for attempt in range(200):
         over, slope = excess(value)
+        if leeway > 1 and not attempt:
+            tolerance = np.fmin(np.maximum(1e-3 * np.abs(over), tolerance), leeway * tolerance)
         is_found = (np.abs(over) <= tolerance) | ((over < 0) & (value <= floor))
         if is_found.all():
             break

@@ -228,6 +228,10 @@ def _unit(request: Request) -> np.ndarray:
 def _under_one_row(costs: _Costs, limits: _Set, request: Request) -> tuple[np.ndarray, np.ndarray]:
     row, bound, last = limits.matrix[:, 0], limits.bound[:, 0], dict[str, Any]()
 
+    is_linear = costs.logs is None and costs.kinks is None and not costs.quadratic.any()
+    if is_linear and (row > 0).all() and np.isfinite(limits.lower).all():
+        return _best_first(costs.linear, limits), np.ones(len(row), dtype=bool)
+
     def excess(multiplier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         last["u"], give = costs(multiplier[:, None] * row)
         last["move"] = give * row
@@ -248,3 +252,16 @@ def _under_one_row(costs: _Costs, limits: _Set, request: Request) -> tuple[np.nd
         share = (bound - np.vecdot(row, little)) / np.vecdot(row, much - little)
         u = np.where(root.is_jump[:, None], little + share[:, None] * (much - little), u)
     return u, (root.is_found | root.is_jump) & (np.vecdot(row, u) - bound <= 1e-9)
+
+
+def _best_first(linear: np.ndarray, limits: _Set) -> np.ndarray:
+    """A linear cost under one positive row: fill the coordinates that pay best until the row is used up."""
+    row, lower = limits.matrix[:, 0], limits.lower
+    order = np.argsort(linear / row, axis=1, kind="stable")
+    capacity = np.where((linear < 0) | limits.is_equality, row * (limits.upper - lower), 0)
+    capacity = np.take_along_axis(capacity, order, axis=1)
+    room = (limits.bound[:, 0] - np.vecdot(row, lower))[:, None] - (capacity.cumsum(axis=1) - capacity)
+    taken = np.empty(row.shape)
+    np.put_along_axis(taken, order, np.clip(room, 0, capacity), axis=1)
+    is_short = limits.is_equality & (room[:, -1:] > capacity[:, -1:])
+    return np.where(is_short, np.nan, lower + taken / row)
