@@ -10,6 +10,7 @@ from scamodel.language.atoms import inv, quad_form
 from scamodel.language.tags import concave, convex, linearize, surrogate
 from scamodel.problem import Problem
 from scamodel.result import Result
+from scamodel.sweep import Sweep
 
 __all__ = [
     "Armijo",
@@ -25,6 +26,7 @@ __all__ = [
     "Signalling",
     "SolveError",
     "Stationarity",
+    "Sweep",
     "concave",
     "convex",
     "inv",

@@ -14,15 +14,18 @@ from scamodel.evaluation.program import evaluate
 from scamodel.explanation import Explanation, explain, html_table
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.options import Options
-from scamodel.iteration.proximal import require_user
+from scamodel.iteration.proximal import given_weights, require_user
 from scamodel.iteration.sensitivities import declared_request, frame_at
 from scamodel.iteration.solver import Outcome, Solver, first_point, quietly
+from scamodel.parallel.dispatch import Dispatch
+from scamodel.parallel.hiring import hired
 from scamodel.reporting import Progress, Reporter
 from scamodel.responses.group import Frame
 from scamodel.result import Lookup, Result, frozen
 from scamodel.structure.graph import interference_graph
 from scamodel.structure.model import Declaration, clean_array
 from scamodel.subproblem import declared_subproblem
+from scamodel.sweep import Sweep, Sweeper
 
 Start = Mapping[cp.Variable, Any] | Result | None
 
@@ -58,6 +61,7 @@ class Problem:
         start: Start = None,
         callback: Callable[[Result], object] | None = None,
         verbose: bool = False,
+        workers: Any = None,
         **options: Any,
     ) -> Result:
         """Iterate to a stationary point, and set each variable's `.value`.
@@ -67,6 +71,8 @@ class Problem:
                 values, or else from a feasible point of ours. An infeasible start is projected.
             callback: Called with a `Result` after each round. Returning True ends the run as "interrupted".
             verbose: Print a table of the iterations.
+            workers: A number of local processes, or a `distributed.Client`. Several `starts` are shared
+                out among them, and a single run is divided along the interference graph.
 
         Other Parameters:
             step (Constant | Diminishing | Recursive | Armijo): By default, safeguarded extrapolation.
@@ -91,11 +97,15 @@ class Problem:
             InfeasibleError: If no feasible point is found.
             SolveError: If every solver fails on a subproblem.
         """
-        chosen = self._options(options, ("start", "callback", "verbose"))
+        chosen = self._options(options, ("start", "callback", "verbose", "workers"))
         reporter = Reporter(self._declaration, self._solver, self._declaration.parameter_values(), chosen)
         progress = Progress(reporter, verbose, callback) if verbose or callback is not None else None
         try:
-            outcome = self._solver.solve(reporter.parameters, chosen, self._given(start), progress)
+            with hired(workers) as crew:
+                run_all = None if crew is None else Dispatch(crew, progress)
+                outcome = self._solver.solve(
+                    reporter.parameters, chosen, self._given(start), progress, run_all
+                )
         except SolveError as error:
             if isinstance(error.result, Outcome):
                 error.result = reporter.result(error.result)
@@ -107,6 +117,36 @@ class Problem:
         if verbose:
             print(f"{result.status}: {result.message}")
         return result
+
+    def sweep(
+        self,
+        draws: Iterable[Mapping[cp.Parameter, Any]],
+        *,
+        workers: Any = None,
+        progress: bool = True,
+        start: Start = None,
+        **options: Any,
+    ) -> Sweep:
+        """Solve once for each draw of the parameters, compiling once. No `.value` is changed.
+
+        A draw that fails is recorded, and the others go on. Ctrl-C returns what is finished.
+
+        Args:
+            draws: One `{parameter: value}` for each solve; a generator is read as the sweep goes. A
+                parameter that a draw leaves out has the `.value` that it had when the sweep began.
+            workers: A number of local processes, or a `distributed.Client`. The results are the same.
+            progress: Show a progress bar.
+            start: The start of every draw. What it leaves out is a feasible point of ours, never a
+                variable's value or an earlier draw's answer.
+            **options: Those of `solve`, except `callback` and `verbose`. Limits count for each draw.
+
+        Raises:
+            ModelError: For a bad option, or a draw that is not a dict from this problem's parameters.
+        """
+        chosen = self._options(options, ("start", "workers", "progress"))
+        sweeper = Sweeper(self._declaration, self._solver, chosen, self._given(start, use_values=False))
+        with hired(workers) as crew:
+            return sweeper.run(draws, crew, progress)
 
     @property
     def graph(self) -> nx.DiGraph:
@@ -126,7 +166,7 @@ class Problem:
         return explain(compiled, compiled.engine(Options().settings), frame.tau[0])
 
     def subproblem(self, name: Hashable, *, tau: Any = None) -> cp.Problem:
-        """The convex subproblem (7) of user `name` at the variables' values, or at our start if they have none.
+        """The convex subproblem (7) of user `name` at the variables' values, or else at our start.
 
         Solving it sets that user's variables to its best response. Users that a constraint joins share one.
         """
@@ -144,21 +184,19 @@ class Problem:
 
     def _options(self, given: Mapping[str, Any], others: Iterable[str]) -> Options:
         """Checked options. A metric function is given the point as a mapping from CVXPY variables."""
-        options, declaration, layout = (
-            Options.of(given, tuple(others)),
-            self._declaration,
-            self._solver.layout,
-        )
+        options, layout = Options.of(given, tuple(others)), self._solver.layout
+        variables, users = self._declaration.variables, self._declaration.model.users
+        if options.tau is not None:
+            given_weights(options, users, layout)  # a slip must not fail each draw of a sweep in turn
+        for user in options.metric if isinstance(options.metric, Mapping) else ():
+            require_user("metric", user, users)
 
         def adapted(spec: Any) -> Any:
             if not callable(spec):
                 return spec
+            leaves = {variable.id: leaf for leaf, variable in variables.items()}
             return lambda user, point: spec(
-                user,
-                Lookup(
-                    declaration.variables.values,
-                    lambda v: frozen(layout.read(point, declaration.leaf(v, "metric"))),
-                ),
+                user, Lookup(variables.values, lambda v: frozen(layout.read(point, leaves[v.id])))
             )
 
         metric = options.metric
@@ -193,10 +231,11 @@ class Problem:
     def _summary(self) -> dict[str, str]:
         declaration = self._declaration
         names = [str(name) for name in declaration.model.users]
+        entries = sum(leaf.size for leaf in declaration.variables)
         return {
             "objective": "minimize" if declaration.model.sense > 0 else "maximize",
             "users": f"{len(names)} ({', '.join(names[:6])}{', ...' * bool(names[6:])})",
-            "variables": f"{len(declaration.variables)}, with {sum(leaf.size for leaf in declaration.variables)} entries",
+            "variables": f"{len(declaration.variables)}, with {entries} entries",
             "constraints": str(len(declaration.constraints)),
             "parameters": str(len(declaration.parameters)),
         }

@@ -39,16 +39,33 @@ class Reporter:
     def result(self, outcome: Outcome) -> Result:
         at, declaration = _AtPoint(self, outcome.point), self.declaration
         variables = declaration.variables.values
+        message = outcome.failure or describe(outcome.status, outcome.residual)
         return Result(
-            outcome.value, outcome.status, outcome.failure or describe(outcome.status, outcome.residual),
-            len(outcome.history) - 1, outcome.residual, outcome.violation, History(*map(frozen, outcome.history.T)),
-            frozen(outcome.spread), Lookup(variables, at.price), Lookup(lambda: declaration.constraints, at.dual),
+            outcome.value, outcome.status, message, len(outcome.history) - 1, outcome.residual,
+            outcome.violation, History(*map(frozen, outcome.history.T)), frozen(outcome.spread),
+            Lookup(variables, at.price), Lookup(lambda: declaration.constraints, at.dual),
             Lookup(variables, at.value), Deferred(self._edge_count),
         )  # fmt: skip
 
     def _edge_count(self) -> int:
         structure = self.solver.structure(self.parameters)
         return interference_graph(structure, lambda nodes: evaluate(nodes, self.parameters)).number_of_edges()
+
+
+def unsolved(declaration: Declaration, status: str, message: str) -> Result:
+    """A result without a point: its numbers are NaN, and it has no prices or duals."""
+    nan = frozen([np.nan])
+
+    def value(variable: cp.Variable) -> np.ndarray:
+        try:
+            return frozen(np.full(declaration.leaf(variable, "The lookup").shape, np.nan))
+        except ModelError as error:
+            raise KeyError(str(error)) from None
+
+    return Result(
+        np.nan, status, message, 0, np.nan, np.nan, History(nan, nan, nan, nan), nan, {}, {},
+        Lookup(declaration.variables.values, value), Deferred(None, 0),
+    )  # fmt: skip
 
 
 class _AtPoint:
@@ -111,7 +128,8 @@ class Progress:
         if verbose:
             structure, engine = self._compiled.structure, self._compiled.engine(reporter.options.settings)
             print(
-                f"scamodel: {len(structure.model.users)} users, {len(structure.terms)} terms, {len(structure.blocks)} subproblems"
+                f"scamodel: {len(structure.model.users)} users, {len(structure.terms)} terms, "
+                f"{len(structure.blocks)} subproblems"
             )
             print(f"solved by: {'; '.join(dict.fromkeys(group.solver_name for group in engine.groups))}")
 

@@ -2,12 +2,15 @@
 
 import gc
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scamodel.algebra.nodes import Node
+from scamodel.algebra.signs import Signs
 from scamodel.errors import Error, InfeasibleError, SolveError
 from scamodel.evaluation.layout import Layout
 from scamodel.iteration.checks import check_data
@@ -20,11 +23,15 @@ from scamodel.iteration.proximal import Metric, Proximal, given_weights, initial
 from scamodel.iteration.signalling import Network
 from scamodel.iteration.stopping import FEASIBLE
 from scamodel.iteration.units import sizes_of
+from scamodel.responses.group import Solvers
+from scamodel.responses.template import Template
 from scamodel.structure.analysis import Structure
 from scamodel.structure.model import Model, Values
 
 _MOST_LANES, _MOST_NUMBERS = 64, 20_000  # beyond these, more starts side by side gain nothing
 _SPARE_STARTS = 5  # tried before a nonconvex constraint is called infeasible
+_MOST_VARIANTS = 8
+CUT_SHORT = ("interrupted", "time_limit")  # after these, no further start is tried
 
 
 @dataclass
@@ -60,28 +67,63 @@ def quietly() -> Iterator[None]:
             gc.enable()
 
 
+class _Consulted(Values):
+    """Parameter values that note which of them are looked up."""
+
+    def __init__(self, values: Values) -> None:
+        super().__init__(values)
+        self.leaves: set[Node] = set()
+
+    def __getitem__(self, leaf: Node) -> np.ndarray:
+        self.leaves.add(leaf)
+        return super().__getitem__(leaf)
+
+
+class _Variant:
+    """The model as analysed at one pattern of signs of the parameters."""
+
+    def __init__(self, model: Model, parameters: Values) -> None:
+        self._consulted = _Consulted(parameters)
+        self.structure = Structure(model, self._consulted)
+        self.compiled: Compiled | None = None
+
+    def fits(self, signs: Signs) -> bool:
+        """Whether a new analysis would find the same. One that merely stays valid may keep fewer terms, and
+        an answer would then depend on what was solved before."""
+        known = self.structure.curvature.signs
+        return all(known.facts(leaf) == signs.facts(leaf) for leaf in self._consulted.leaves)
+
+
 class Solver:
-    """Compiles once, and again only if a parameter's new value changes a sign that the structure rests on."""
+    """Compiles once for each pattern of those parameters' signs that the structure rests on."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.layout = Layout(variable for owned in model.users.values() for variable in owned)
-        self._structure: Structure | None = None
-        self._compiled: Compiled | None = None
+        self._variants: deque[_Variant] = deque(maxlen=_MOST_VARIANTS)
+        self._solvers: dict[Template, Solvers] = {}
+
+    def _variant(self, parameters: Values) -> _Variant:
+        check_data(self.model, parameters)
+        signs = Signs({}, parameters)
+        variant = next((known for known in self._variants if known.fits(signs)), None)
+        if variant is None:
+            with quietly():
+                variant = _Variant(self.model, parameters)
+            self._variants.appendleft(variant)
+        return variant
 
     def structure(self, parameters: Values) -> Structure:
-        check_data(self.model, parameters)
-        if self._structure is None or not self._structure.curvature.signs.still_hold(parameters):
-            with quietly():
-                self._structure, self._compiled = Structure(self.model, parameters), None
-        return self._structure
+        return self._variant(parameters).structure
 
     def compile(self, parameters: Values, options: Options) -> Compiled:
-        structure = self.structure(parameters)
+        variant = self._variant(parameters)
         with quietly():
-            self._compiled = self._compiled or Compiled(structure, self.layout)
-            self._compiled.bind(parameters, options.settings)
-        return self._compiled
+            if variant.compiled is None:
+                variant.compiled = Compiled(variant.structure, self.layout)
+                variant.compiled.solvers = self._solvers
+            variant.compiled.bind(parameters, options.settings)
+        return variant.compiled
 
     def solve(
         self,
@@ -106,7 +148,7 @@ class Solver:
             outcomes: list[Outcome] = []
             for batch in batches:
                 outcomes += run_batch(compiled, options, batch, began, observer)
-                if outcomes[-1].status in ("interrupted", "time_limit"):
+                if outcomes[-1].status in CUT_SHORT:
                     break
             return outcomes
 
@@ -223,8 +265,9 @@ def _failure(compiled: Compiled, run: Run, missed: np.ndarray) -> str:
         if missed[k] > FEASIBLE
     ]
     return (
-        f"No feasible point was found. At the least violation reached, these are missed most: {'; '.join(worst)}. "
-        "This is a local verdict, since the constraints are not convex: relax them, or try more starts= or a start=."
+        "No feasible point was found. At the least violation reached, these are missed most: "
+        f"{'; '.join(worst)}. This is a local verdict, since the constraints are not convex: relax them, or "
+        "try more starts= or a start=."
     )
 
 
@@ -253,5 +296,5 @@ def best_of(outcomes: Sequence[Outcome], sense: int) -> Outcome:
     spread = np.array(
         [np.nan if outcome.failure or outcome.violation > FEASIBLE else outcome.value for outcome in outcomes]
     )
-    cut_short = [outcome.status for outcome in outcomes if outcome.status in ("interrupted", "time_limit")]
+    cut_short = [outcome.status for outcome in outcomes if outcome.status in CUT_SHORT]
     return replace(best, spread=spread, status=cut_short[0] if cut_short else best.status)

@@ -1,0 +1,82 @@
+"""A crew on a Dask cluster. This module is imported only when a client is given."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from weakref import WeakSet
+
+import distributed
+
+from scamodel.errors import ModelError, SolveError
+from scamodel.parallel import worker
+from scamodel.parallel.crew import Crew
+
+_ROLL_CALL = 0.5  # seconds between checks that the workers are still there
+_RESTART = 3.0  # seconds to wait for Dask to restart a worker, before another takes on two seats
+_EMPTY = 120.0  # seconds to wait for a cluster's first worker
+
+
+class Cluster(Crew):
+    """One seat for each worker that the cluster has now. Calls are tasks that are pinned to that worker."""
+
+    losses = (*Crew.losses, distributed.KilledWorker)
+
+    def __init__(self, client: distributed.Client) -> None:
+        if client.asynchronous or client.status != "running":
+            raise ModelError("The client given as workers= must be open, and not asynchronous.")
+        self._client = client
+        self._homes = self._present()
+        self._used: set[str] = set()
+        self._calls: WeakSet[Future[bytes]] = WeakSet()
+        self._checked = time.monotonic()
+        super().__init__(len(self._homes))
+
+    def _present(self) -> list[str]:
+        """The workers' addresses, once there is one."""
+        deadline = time.monotonic() + _EMPTY
+        while not (addresses := sorted(self._client.nthreads())):
+            if time.monotonic() > deadline:
+                raise SolveError(
+                    f"The Dask cluster has had no worker for {_EMPTY:g} s. Start some, or scale it up."
+                )
+            time.sleep(0.1)
+        return addresses
+
+    def _send(self, seat: int, message: bytes) -> Future[bytes]:
+        self._used.add(self._homes[seat])
+        executor = self._client.get_executor(workers=[self._homes[seat]], pure=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # the model goes once to each worker
+            call = executor.submit(worker.serve, message)
+        self._calls.add(call)
+        return call
+
+    def _abandoned(self, calls: Mapping[Future[bytes], int]) -> set[Future[bytes]]:
+        """Dask would keep a pinned task waiting for its worker's return."""
+        if time.monotonic() < self._checked + _ROLL_CALL:
+            return set()
+        present, self._checked = self._client.nthreads(), time.monotonic()
+        return {call for call, seat in calls.items() if self._homes[seat] not in present and call.cancel()}
+
+    def replace(self, seat: int) -> None:
+        seats = Counter(self._homes[:seat] + self._homes[seat + 1 :])
+        deadline = time.monotonic() + _RESTART
+        while seats[home := min(self._present(), key=seats.__getitem__)] and time.monotonic() < deadline:
+            time.sleep(0.1)
+        self._homes[seat] = home
+
+    def halt(self) -> None:
+        self._tell_all(worker.halt)
+
+    def close(self) -> None:
+        if self._client.status == "running":
+            for call in list(self._calls):
+                call.cancel()
+            self._tell_all(worker.dismiss)
+
+    def _tell_all(self, function: Callable[[str], None]) -> None:
+        addresses = sorted(self._used.intersection(self._client.nthreads()))
+        if addresses:
+            self._client.run(function, self.name, workers=addresses, on_error="ignore")

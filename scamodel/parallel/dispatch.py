@@ -1,0 +1,87 @@
+"""A solve on a crew: several starts go to a worker each, and a single run is cut along the graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import takewhile
+
+import numpy as np
+
+from scamodel.errors import ModelError
+from scamodel.iteration.compiled import Compiled
+from scamodel.iteration.loop import Loop, Observer
+from scamodel.iteration.options import Options
+from scamodel.iteration.solver import CUT_SHORT, Outcome, local_space, outcomes_of, run_batch
+from scamodel.parallel.crew import Crew
+from scamodel.parallel.farm import Farm
+from scamodel.parallel.jobs import StartJob
+from scamodel.parallel.partition import partition
+from scamodel.parallel.remote import RemoteSpace
+from scamodel.parallel.shares import cut_up
+
+
+@dataclass
+class Dispatch:
+    """The `run_all` of `Solver.solve`. An observer sees each round, so its starts run one after the other."""
+
+    crew: Crew
+    observer: Observer | None
+
+    def __call__(
+        self, compiled: Compiled, options: Options, batches: list[np.ndarray], began: float
+    ) -> list[Outcome]:
+        if options.starts > 1 and self.observer is None:
+            return self._farmed(compiled, options, batches, began)
+        require_divisible(options)
+        outcomes: list[Outcome] = []
+        for batch in batches:
+            outcomes += self._partitioned(compiled, options, batch, began)
+            if outcomes[-1].status in CUT_SHORT:
+                break
+        return outcomes
+
+    def _partitioned(
+        self, compiled: Compiled, options: Options, point: np.ndarray, began: float
+    ) -> list[Outcome]:
+        whole, start = local_space(compiled, options, point, began)
+        parts = partition(compiled.structure, whole.engine, self.crew.size)
+        space = RemoteSpace(self.crew, *cut_up(compiled, options, whole, start.numbers, parts), whole, start)
+        return outcomes_of(compiled, Loop(space, space.start, options, began, self.observer).run())
+
+    def _farmed(
+        self, compiled: Compiled, options: Options, batches: list[np.ndarray], began: float
+    ) -> list[Outcome]:
+        """The batches are those of a serial solve, so the outcomes are too."""
+        found: dict[int, list[Outcome]] = {}
+        is_late = False
+        job = StartJob(compiled.structure.model, compiled.parameters, options)
+        farm = Farm(self.crew, job, takewhile(lambda _: not is_late, batches), began)
+        try:
+            for number, answer in farm:
+                if isinstance(answer, Exception):
+                    raise answer
+                found[number] = answer
+                is_late = is_late or any(outcome.status in CUT_SHORT for outcome in answer)
+        except KeyboardInterrupt:
+            found |= {number: answer for number, answer in farm.halted() if not isinstance(answer, Exception)}
+            found = found or {0: run_batch(compiled, replace(options, max_iterations=0), batches[0], began)}
+            for outcome in (outcome for batch in found.values() for outcome in batch if not outcome.failure):
+                outcome.status = "interrupted"
+        return [outcome for number in sorted(found) for outcome in found[number]]
+
+
+def require_divisible(options: Options) -> None:
+    """Refuse the options that need the whole network in one place."""
+    metrics = options.metric.values() if isinstance(options.metric, Mapping) else [options.metric]
+    for is_used, why in (
+        (
+            options.schedule == "gauss-seidel",
+            'schedule="gauss-seidel" moves one user at a time. Use "colored" or "jacobi"',
+        ),
+        (
+            options.signalling is not None,
+            "signalling= simulates the whole network in one process. Leave it out",
+        ),
+        (any(map(callable, metrics)), "a metric function needs the whole point. Give a matrix or a name"),
+    ):
+        if is_used:
+            raise ModelError(f"One run cannot be divided among workers, since {why}, or drop workers=.")

@@ -1,0 +1,43 @@
+"""The two kinds of independent work: a solve at each draw of the parameters, and a run from each start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scamodel.algebra.nodes import Node
+from scamodel.iteration.options import Options
+from scamodel.iteration.solver import Outcome, Solver, run_batch
+from scamodel.structure.model import Model, Values
+
+
+@dataclass
+class _OnModel:
+    model: Model
+    parameters: Values
+    options: Options
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(self.model)
+
+
+@dataclass
+class DrawJob(_OnModel):
+    """A task holds the values that differ from `parameters`, by their position in `leaves`."""
+
+    leaves: list[Node]
+    start: np.ndarray | None
+
+    def __call__(self, task: dict[int, np.ndarray], began: float, is_halted: Callable[[], bool]) -> Outcome:
+        drawn = {self.leaves[position]: value for position, value in task.items()}
+        return self.solver.solve(self.parameters | drawn, self.options, self.start)
+
+
+class StartJob(_OnModel):
+    """A task is a batch of starts."""
+
+    def __call__(self, task: np.ndarray, began: float, is_halted: Callable[[], bool]) -> list[Outcome]:
+        compiled = self.solver.compile(self.parameters, self.options)
+        return run_batch(compiled, self.options, task, began, lambda *_: is_halted())

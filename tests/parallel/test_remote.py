@@ -1,0 +1,168 @@
+"""One run divided among workers, against the same run in one process."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import scamodel as sca
+from scamodel import wireless
+from scamodel.responses import conic
+from tests.parallel import networks
+from tests.parallel.networks import assert_as_serial, assert_same, forget
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (networks.sparse, {}),
+        (networks.sparse, {"schedule": "colored"}),
+        (networks.sparse, {"inexact": True}),
+        (networks.sparse, {"step": sca.Diminishing(), "tau": {0: 1.0, 7: 2.0}}),
+        (networks.sparse, {"step": sca.Constant(0.5), "stop": sca.ObjectiveChange(1e-6)}),
+        (networks.mimo, {}),
+        (networks.shared_limits, {}),
+        (networks.everyone_in_one_term, {}),
+        (networks.ring, {}),
+        (networks.ring, {"metric": "newton"}),
+        (networks.ring, {"metric": {0: np.eye(2), 5: 2 * np.eye(3)}}),
+        (networks.keep_out, {}),
+        (networks.keep_out, {"step": sca.Armijo(), "schedule": "colored"}),
+        (networks.tiny, {"backend": "cvxpy", "step": sca.Diminishing()}),
+    ],
+)
+def test_the_run_is_the_serial_one(inline, model, options):
+    assert assert_as_serial(*model(), inline(3), **options).status == "converged"
+
+
+def test_the_value_in_cvxpy_is_the_serial_one(inline):
+    problem, variables = networks.sparse(8)
+    expected = problem.solve(backend="cvxpy")
+    forget(variables)
+    assert problem.solve(backend="cvxpy", workers=inline(2)).value == pytest.approx(expected.value, abs=1e-7)
+
+
+@pytest.mark.parametrize("size", [1, 9])
+def test_any_number_of_workers_will_do(inline, size):
+    assert_as_serial(*networks.tiny(), inline(size))
+
+
+def test_parameters_reach_the_workers(inline):
+    problem, variables, draws = networks.with_parameter()
+    for draw in draws(2):
+        for parameter, value in draw.items():
+            parameter.value = value
+        assert_as_serial(problem, variables, inline(2))
+
+
+def chain(links):
+    gains = {
+        (i, j): np.full(4, 1.0 if i == j else 0.3) + 0.1 * np.sin(i + np.arange(4))
+        for i in range(links)
+        for j in (i - 1, i, i + 1)
+        if 0 <= j < links
+    }
+    p = [cp.Variable(4, nonneg=True) for _ in range(links)]
+    rates = wireless.siso_rates(gains, p)
+    return sca.Problem(cp.Maximize(wireless.weighted_sum_rate(rates)), [cp.sum(v) <= 2 for v in p])
+
+
+def test_a_round_costs_the_boundary_whatever_the_network(inline):
+    def bytes_per_round(links):
+        problem, crews = chain(links), [inline(2), inline(2)]
+        start = problem.solve(max_iterations=0)
+        for crew, rounds in zip(crews, (2, 6)):
+            assert (
+                problem.solve(
+                    workers=crew, start=start, step=sca.Constant(0.2), max_iterations=rounds
+                ).iterations
+                == rounds
+            )
+        return (crews[1].traffic - crews[0].traffic) / 4
+
+    assert bytes_per_round(200) < bytes_per_round(10) + 10 * 4 * 8  # fewer than ten more links' powers
+
+
+def test_a_worker_gets_only_its_part(inline):
+    problem, alone, four = chain(200), inline(1), inline(4)
+    for crew in (alone, four):
+        problem.solve(workers=crew, max_iterations=1)
+    assert max(four.messages) < 0.35 * max(alone.messages)
+
+
+def test_round_trips_are_few_and_dead_points_are_freed(inline):
+    crew, (problem, _) = inline(2), networks.sparse()
+    result = problem.solve(workers=crew, step=sca.Constant(0.2), max_iterations=40)
+    assert len(crew.desk(0).state.member._points) <= 6
+    assert len(crew.messages) / 2 == 2 * result.iterations + 3  # the share, the first merit, the point
+
+
+@pytest.mark.parametrize("model", [networks.sparse, networks.keep_out])
+def test_a_worker_that_lost_its_state_is_brought_up_to_date(inline, model):
+    crew, calls = inline(2), itertools.count()
+    crew.before_call = lambda seat: next(calls) in (1, 20, 45) and crew.replace(seat)
+    assert_as_serial(*model(), crew)
+    assert next(calls) > 46
+
+
+def test_a_worker_that_is_always_lost_is_an_error(inline):
+    crew, (problem, _) = inline(2), networks.tiny()
+    crew.before_call = crew.replace
+    with pytest.raises(sca.SolveError, match="lost 3 times"):
+        problem.solve(workers=crew)
+
+
+@pytest.mark.parametrize("call", [0, 1, 2, 5, 16, 17, 18, 19, 20, 21, 22, 23])
+def test_ctrl_c_at_any_call_returns_the_best_point(inline, call):
+    crew, calls, (problem, variables) = inline(2), itertools.count(), networks.sparse(12)
+
+    def press(seat):
+        if next(calls) == call:
+            raise KeyboardInterrupt
+
+    crew.before_call = press
+    found = problem.solve(workers=crew)
+    assert found.status == "interrupted" and found.value == found.history.value.max()
+    assert problem.solve(max_iterations=0).value == pytest.approx(found.value, abs=1e-9)
+    assert all(np.array_equal(variable.value, found[variable]) for variable in variables)
+
+
+def test_a_worker_that_runs_out_of_time_ends_the_run(inline, monkeypatch):
+    crew, calls, (problem, _) = inline(2), itertools.count(), networks.tiny()
+    solutions = conic.Conic.solutions
+
+    def late(self, request, solver, warm, deadline=np.inf):
+        return solutions(self, request, solver, warm, deadline - 1e4 * (next(calls) >= 6))
+
+    monkeypatch.setattr(conic.Conic, "solutions", late)
+    found = problem.solve(workers=crew, backend="cvxpy", time_limit=1e3)
+    assert found.status == "time_limit" and found.value == found.history.value.max()
+    assert problem.solve(workers=crew, time_limit=0).status == "time_limit"
+
+
+def test_a_failed_subproblem_names_its_user_and_keeps_the_last_iterate(inline, monkeypatch):
+    problem, variables = networks.tiny()
+    start = problem.solve(max_iterations=1)
+    monkeypatch.setattr(conic, "_run", lambda *_: "solver_error")
+    with pytest.raises(sca.SolveError, match=r"subproblem of user \d") as caught:
+        problem.solve(workers=inline(2), backend="cvxpy")
+    assert caught.value.result[variables[0]] == pytest.approx(start[variables[0]])
+
+
+def test_a_callback_sees_each_round_of_each_start(inline):
+    (problem, variables), seen = networks.tiny(), {None: [], inline(2): []}
+    for workers, results in seen.items():
+        forget(variables)
+        problem.solve(workers=workers, starts=2, callback=results.append)
+    for expected, found in zip(*seen.values(), strict=True):
+        assert_same(found, expected, variables)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"schedule": "gauss-seidel"}, {"signalling": sca.Signalling(delay=1)}, {"metric": {0: lambda *_: 1.0}}],
+)
+def test_what_cannot_be_divided_is_refused(inline, options):
+    with pytest.raises(sca.ModelError, match=f"cannot be divided.*{next(iter(options))}"):
+        networks.tiny()[0].solve(workers=inline(2), **options)

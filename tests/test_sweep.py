@@ -1,0 +1,192 @@
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import scamodel as sca
+from benchmarks.rivals import siso_wmmse
+from scamodel import wireless
+from scamodel.iteration import solver
+from scamodel.iteration.local import LocalSpace
+
+
+class Links:
+    """Three links on two carriers, with unset gains and a budget of 2."""
+
+    def __init__(self):
+        self.gains, self.budget = (
+            cp.Parameter((3, 3, 2), name="gains"),
+            cp.Parameter(name="budget", value=2.0),
+        )
+        self.p = [cp.Variable(2, nonneg=True) for _ in range(3)]
+        self.limits = [cp.sum(power) <= self.budget for power in self.p]
+        rates = wireless.siso_rates(self.gains, self.p)
+        self.problem = sca.Problem(cp.Maximize(wireless.weighted_sum_rate(rates)), self.limits)
+
+    def draws(self, count):
+        return [{self.gains: 10 * wireless.fir_gains(3, carriers=2, order=1, seed=k)} for k in range(count)]
+
+    def sweep(self, draws, **options):
+        return self.problem.sweep(draws, progress=False, **options)
+
+
+@pytest.fixture
+def links():
+    return Links()
+
+
+def test_each_draw_gets_the_rate_of_wmmse(links):
+    draws = links.draws(4)
+    sweep = links.sweep(iter(draws))
+    expected = [siso_wmmse(draw[links.gains], 2.0, tolerance=1e-13).rate for draw in draws]
+    assert [result.value for result in sweep] == pytest.approx(expected, rel=1e-7)
+    assert repr(sweep) == "Sweep(4 draws, 4 converged)"
+    assert isinstance(sweep, sca.Sweep) and not sweep.errors and not sweep.interrupted
+    assert list(sweep[1:3]) == [sweep[1], sweep[-2]]
+
+
+def test_values_are_neither_read_from_variables_nor_written(links):
+    untouched = links.sweep(links.draws(2))
+    links.p[0].value = np.array([0.1, 0.2])
+    sweep = links.sweep([draw | {links.budget: 2.0} for draw in links.draws(2)])
+    assert np.array_equal(sweep[1].history.value, untouched[1].history.value)
+    assert links.gains.value is None and links.p[1].value is None
+    assert links.p[0].value.tolist() == [0.1, 0.2]
+
+
+def test_every_draw_begins_at_the_given_start(links):
+    start, draws = [np.array([0.5, 0.25])] * 3, links.draws(3)
+    sweep = links.sweep(draws, start=dict(zip(links.p, start)), max_iterations=2)
+    for draw, result in zip(draws, sweep):
+        assert result.history.value[0] == pytest.approx(
+            wireless.siso_rate_values(draw[links.gains], start).sum()
+        )
+        assert result.iterations <= 2
+
+
+def test_prices_and_duals_belong_to_their_own_draw():
+    level = cp.Parameter(name="level")
+    x, y = cp.Variable(), cp.Variable()
+    cap = x <= 1
+    problem = sca.Problem(cp.Minimize(cp.square(x - level) + cp.square(y) + sca.linearize(level * y)), [cap])
+    sweep = problem.sweep(({level: value} for value in (2.0, 3.0, -1.0)), progress=False)
+    level.value = 50.0
+    problem.solve()
+    assert [result.prices[y] for result in sweep] == pytest.approx([2, 3, -1])
+    assert [result.duals[cap] for result in sweep] == pytest.approx([2, 4, 0], abs=1e-5)
+
+
+def test_a_draw_that_reuses_its_array_is_copied(links):
+    def in_place():
+        gains = np.empty((3, 3, 2))
+        for draw in links.draws(2):
+            gains[:] = draw[links.gains]
+            yield {links.gains: gains}
+
+    first, expected = links.sweep(in_place())[0], links.sweep(links.draws(1))[0]
+    assert np.array_equal(first.prices[links.p[0]], expected.prices[links.p[0]])
+
+
+def test_the_model_is_analysed_once(links, monkeypatch):
+    analyses, analyse = [], solver.Structure
+    monkeypatch.setattr(solver, "Structure", lambda *args: analyses.append(1) or analyse(*args))
+    links.sweep(links.draws(5))
+    assert len(analyses) == 1
+
+
+def test_an_answer_does_not_depend_on_the_signs_of_earlier_draws():
+    def last_of(values):
+        weights, x = cp.Parameter(2), cp.Variable(2)
+        problem = sca.Problem(cp.Minimize(weights @ cp.exp(x) - cp.sum(x)), [cp.abs(x) <= 1])
+        return problem.sweep(({weights: value} for value in values), progress=False)[-1]
+
+    assert np.array_equal(last_of([[1, -1], [1, 2]]).history.value, last_of([[1, 2]]).history.value)
+
+
+def test_failed_draws_are_recorded_and_the_others_go_on(links):
+    (good,) = links.draws(1)
+    bad = [
+        {links.gains: np.full((3, 3, 2), np.nan)},
+        {links.gains: -good[links.gains]},
+        {links.gains: [1.0]},
+        {},
+    ]
+    sweep = links.sweep([good, *bad, good | {links.budget: -1}, good])
+    assert [result.status for result in sweep] == ["converged", *["failed"] * 5, "converged"]
+    assert {k: type(error) for k, error in sweep.errors.items()} == {
+        **dict.fromkeys(range(1, 5), sca.ModelError),
+        5: sca.InfeasibleError,
+    }
+    for k, cause in enumerate(["NaN", "negative", "shape", "has no value"], 1):
+        assert cause in sweep[k].message
+    assert sweep[-1].value == sweep[0].value
+    assert np.isnan(sweep[1].value) and np.isnan(sweep[1][links.p[0]]).tolist() == [True, True]
+
+
+def test_a_value_is_held_to_its_parameters_attributes():
+    weight, x = cp.Parameter(nonneg=True, name="weight"), cp.Variable()
+    problem = sca.Problem(cp.Minimize(cp.square(x - weight)))
+    sweep = problem.sweep([{weight: -1}, {weight: 3}], progress=False)
+    assert "weight is declared nonneg" in sweep[0].message
+    assert sweep[1][x] == pytest.approx(3, abs=1e-5)
+
+
+def test_pandas_takes_the_table(links):
+    (draw,) = links.draws(1)
+    sweep = links.sweep([draw | {links.budget: 1}, draw, draw | {links.budget: -1}])
+    table = pd.DataFrame(sweep.table())
+    assert " ".join(table) == "draw budget value status iterations residual violation seconds message"
+    assert table.budget.tolist() == [1, 2, -1]
+    assert table.value[:2].tolist() == [sweep[0].value, sweep[1].value]
+    assert table.status.tolist() == ["converged", "converged", "failed"]
+    assert pd.DataFrame(links.sweep([]).table()).empty
+
+
+def test_a_parameter_does_not_take_a_columns_name():
+    target, x = cp.Parameter(name="value"), cp.Variable()
+    table = sca.Problem(cp.Minimize(cp.square(x - target) + 7)).sweep([{target: 2}], progress=False).table()
+    assert table["value"] == pytest.approx([7]) and table[f"value#{target.id}"] == [2]
+
+
+def test_a_sweep_can_be_pickled(links):
+    sweep = links.sweep([*links.draws(1), {}])
+    copy = pickle.loads(pickle.dumps(sweep))
+    assert np.array_equal(copy[0][links.p[0]], sweep[0][links.p[0]]) and list(copy.errors) == [1]
+
+
+@pytest.mark.parametrize("in_a_solve", [False, True])
+def test_ctrl_c_keeps_what_is_finished(links, monkeypatch, in_a_solve):
+    def press(*_):
+        raise KeyboardInterrupt
+
+    def draws():
+        yield from links.draws(2)
+        monkeypatch.setattr(LocalSpace, "respond", press) if in_a_solve else press()
+        yield from links.draws(5)
+
+    sweep = links.sweep(draws())
+    assert sweep.interrupted and [result.status for result in sweep] == ["converged"] * 2
+
+
+def test_the_progress_bar_counts_draws_and_failures(links, capsys):
+    links.sweep(links.draws(1))
+    assert capsys.readouterr().err == ""
+    links.problem.sweep([*links.draws(2), {}])
+    shown = capsys.readouterr().err
+    assert "3/3" in shown and "failed=1" in shown
+
+
+def test_slips_in_the_call_are_raised(links):
+    (draw,) = links.draws(1)
+    for draws, options, complaint in (
+        (draw, {}, "one dict for each draw"),
+        ([draw[links.gains]], {}, "Draw 0 must be a dict"),
+        ([{"gains": 1}], {}, "not a cp.Parameter of this problem"),
+        ([{links.p[0]: 1}], {}, "not a cp.Parameter of this problem"),
+        ([draw], {"max_iteration": 3}, "max_iterations"),
+        ([draw], {"tau": {"nobody": 1}}, "not a user"),
+    ):
+        with pytest.raises(sca.ModelError, match=complaint):
+            links.sweep(draws, **options)
