@@ -9,7 +9,7 @@ alone carry the convergence proof.
 import numpy as np
 
 from scamodel.iteration.schedules import Round, play
-from scamodel.iteration.space import Lanes, Point, Space, between
+from scamodel.iteration.space import Lanes, Point, Space, between, rounded
 from scamodel.iteration.steps import Armijo
 
 _SPACER = 50
@@ -26,7 +26,7 @@ class Extrapolation:
         self._pairs: list[tuple[Point, Point]] = []  # (response, where it was asked for), newest last
         self._depth = np.zeros(space.lanes, dtype=int)  # how many of the newest pairs each lane may use
         self._streak, self._misses = self._depth.copy(), self._depth.copy()
-        self._rounds = 0
+        self._rounds, self._uses_cvxpy = 0, False
         self._is_gradient_like = np.zeros(space.lanes, dtype=bool)
 
     def forget(self, lanes: Lanes) -> None:
@@ -54,8 +54,10 @@ class Extrapolation:
         self._pairs = [*self._pairs, (found.target, origin)][-memory:]
         self._misses, self._streak = (self._misses + 1) * is_rejected, (self._streak + 1) * is_guess
         is_useful = is_answered & (self._misses <= most_misses) & (found.tally.slack == 0)
+        is_useful &= is_guess | (found.length > 0)
         self._depth = np.minimum(self._depth + 1, memory) * is_useful
         self._is_gradient_like = found.tally.bend > 0.5 * np.abs(found.tally.gain)
+        self._uses_cvxpy |= bool(found.tally.cvxpy.any())
         return found
 
     def _extrapolated(self, point: Point, is_guess: Lanes) -> Point:
@@ -64,6 +66,7 @@ class Extrapolation:
         count = len(pairs) - 1
         strides = [(later[1], earlier[1]) for earlier, later in zip(pairs, pairs[1:])]
         gram = np.nan_to_num(self._space.gram([*pairs, *strides]), posinf=0, neginf=0)
+        gram = rounded(gram, 30) if self._uses_cvxpy else gram
         # Rows: the differences of the moves or, where the move is a gradient step, of the points. Those
         # are Anderson's second and first type; the first then minimizes the objective's quadratic fit.
         tests = np.where(

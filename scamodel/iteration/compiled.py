@@ -119,7 +119,7 @@ class Compiled:
             is_free = np.isnan(sizes)
             self._units_follow_data = self.feasibility.program.has_parameters or is_free.any()
             if is_free.any():
-                probe = random_points(self, np.random.default_rng(0), 1)[0][0]
+                probe = self._unit_probes[0]
                 held = np.nan_to_num(sizes)[layout.owner] * probe
                 sizes[is_free] = knee(self.engine(self._settings), held, probe * is_free[layout.owner])
             entry = sizes[layout.owner]
@@ -130,7 +130,12 @@ class Compiled:
     @cached_property
     def reference(self) -> float:
         """The objective's sensitivity at a typical point. It stands in where the gradient vanishes."""
-        return sensitivity_at(self.engine(self._settings), self._probes())
+        engine, probes = self.engine(self._settings), self._probes()
+        found = sensitivity_at(engine, probes[:1]) or sensitivity_at(engine, np.abs(probes) * self.direction)
+        if not found:  # no probe lies in the objective's domain
+            starts = self.starts(self._settings)
+            found = sensitivity_at(engine, starts.inside_domain(starts.default(0), 0))
+        return found
 
     @cached_property
     def has_rates(self) -> bool:
@@ -140,7 +145,11 @@ class Compiled:
         return any(is_rate)
 
     def _probes(self) -> np.ndarray:
-        return self.units.entry * random_points(self, np.random.default_rng(0), 3)[0]
+        return self.units.entry * self._unit_probes
+
+    @cached_property
+    def _unit_probes(self) -> np.ndarray:
+        return random_points(self, np.random.default_rng(0), 3)[0]
 
     def violations(self, points: np.ndarray) -> np.ndarray:
         """Per lane and condition, the violation relative to the size of the condition's terms."""

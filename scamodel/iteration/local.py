@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -73,7 +75,8 @@ class LocalSpace:
         return evaluation.objective, self.penalty.worst(evaluation.rows)
 
     def blend(self, points: Sequence[LocalPoint], weights: np.ndarray) -> LocalPoint:
-        numbers = (weights[:, None] @ np.stack([point.numbers for point in points], axis=1))[:, 0]
+        # Entry by entry, so that a number's round-off does not depend on its place in the layout.
+        numbers = reduce(add, (weight * point.numbers for weight, point in zip(weights.T[..., None], points)))
         mixture, pricer = (
             LocalPoint(np.clip(numbers, self.engine.least, self.engine.most)),
             self.engine.pricer,

@@ -5,7 +5,7 @@ import numpy as np
 from scamodel.responses.group import Answer
 
 _NO_SLACK = 1e-7  # relative to the row's size
-_RANGE = 1e8  # from the first weight to the largest
+_RANGE = 1e8  # from the natural weight to the largest
 
 
 class Penalty:
@@ -15,10 +15,11 @@ class Penalty:
         self, is_equality: np.ndarray, magnitudes: np.ndarray, reference: float, start: np.ndarray
     ) -> None:
         self._is_equality, self.magnitudes = is_equality, magnitudes
-        self._least = (reference or 1.0) / (magnitudes * max(len(magnitudes), 1))
-        self.weights = self._least.copy()
+        self._natural = (reference or 1.0) / (magnitudes * max(len(magnitudes), 1))
+        # A cheap start lets the objective choose the basin before the constraints close in.
+        self.weights = 1e-2 * self._natural
         self._next = self.weights.copy()
-        self._ceiling = max(0.5, 2 * self.worst(start)[0])
+        self._ceiling = max(2, 2 * self.worst(start)[0])
 
     def cost(self, rows: np.ndarray) -> np.ndarray:
         """Infinite far from the constraints, where an objective could outgrow any linear penalty."""
@@ -38,7 +39,7 @@ class Penalty:
 
     @property
     def is_largest(self) -> np.ndarray:
-        return self.weights >= _RANGE * self._least
+        return self.weights >= _RANGE * self._natural
 
     def hold_feasibility(self, rows: np.ndarray, answer: Answer) -> bool:
         """Raise the weights at once if a feasible point was answered with a slack. True if any rose."""
@@ -52,9 +53,12 @@ class Penalty:
         """A row with a slack gets dearer. The others settle between two and four times their multiplier."""
         wanted = 2 * np.abs(answer.multipliers)
         settled = np.clip(
-            self.weights, wanted, np.maximum(np.maximum(2 * wanted, self.weights / 2), 1e-2 * self._least)
+            self.weights, wanted, np.maximum(np.maximum(2 * wanted, self.weights / 2), 1e-2 * self._natural)
         )
         weights = np.minimum(
-            np.where(self.has_slack(answer), 5 * self.weights, settled), _RANGE * self._least
+            np.where(
+                self.has_slack(answer), np.where(self.weights < self._natural, 2, 5) * self.weights, settled
+            ),
+            _RANGE * self._natural,
         )
         self._next = np.where(is_own, weights, self._next)

@@ -202,7 +202,7 @@ def local_space(
     given = given_weights(options, users, layout)
     if options.least_curvature and not options.has_metric:
         require_curvature(given.min(), options.least_curvature)
-    reference = 0.0 if engine.is_curved.all() and engine.has_limits_everywhere else compiled.reference
+    reference = compiled.reference
     base = initial_base(
         layout, evaluation, sizes_of(layout, evaluation.point, compiled.units.norm), reference
     )

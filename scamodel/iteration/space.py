@@ -44,13 +44,16 @@ class Tally:
 
     def scale(self, reference: float) -> Lanes:
         """The objective's own unit. Where gradients vanish, curvature along the move supplies it."""
-        return self.sensitivity + np.fmin(reference, np.abs(self.gain) / self.move)
+        return self.sensitivity + np.fmin(reference, (np.abs(self.gain) + 1e-14 * reference) / self.move)
 
-    def residual(self, reference: float) -> Lanes:
-        """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it."""
-        scale = self.scale(reference)
+    def residual(self, reference: float, is_stuck: Lanes | bool = False) -> Lanes:
+        """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it.
+
+        A move that no step could use is round-off, and says nothing about the curvature.
+        """
+        scale = np.where(is_stuck, self.sensitivity + reference, self.scale(reference))
         share = self.gain / scale
-        share = np.where(share < -1e-6, -share, np.maximum(share, 0))  # a slight loss is a solver's round-off
+        share = np.where(share < -1e-7, -share, np.maximum(share, 0))  # a slight loss is a solver's round-off
         squared = np.where(scale > 0, share + self.push / scale**2, np.where(self.gain == 0, 0, np.inf))
         return np.where(np.isnan(squared), np.inf, np.sqrt(squared + self.doubt))
 
@@ -63,7 +66,7 @@ class Reply:
 
 class Space(Protocol):
     """Attributes:
-    reference: The sensitivity of the objective at a typical point, or 0 if only rates are kept.
+    reference: The sensitivity of the objective at a typical point.
     tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
     """
 
@@ -101,3 +104,13 @@ def between(space: Space, start: Point, end: Point, length: Lanes) -> Point:
     if (length == 1).all():
         return end
     return space.blend([start, end], np.stack([1 - length, length], axis=1)) if length.any() else start
+
+
+def rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """`values` with only their leading bits.
+
+    A conic solver turns a change in the last bit of its data into one of 1e-5. The numbers that steer a
+    run are therefore rounded, so that the order in which workers' sums are added cannot change it.
+    """
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(mantissa, bits)), exponent - bits)

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 
 from scamodel.errors import ModelError
-from scamodel.iteration.space import Lanes, Point, Reply, Space, between
+from scamodel.iteration.space import Lanes, Point, Reply, Space, between, rounded
 
 # (space, where the users responded, their reply, lanes to leave alone) -> (next point, step length)
 Move = Callable[[Space, Point, Reply, Lanes], tuple[Point, Lanes]]
@@ -163,5 +163,5 @@ class Armijo(StepRule):
                 np.nan_to_num(parabola, nan=self.shrink), min(0.1, self.shrink), self.shrink
             )
             is_lost = is_open & ~((shorter > 1e-12) & (shorter * gain > 1e-16 * np.abs(level)))
-            lengths = np.where(is_lost, 0, np.where(is_open, shorter, lengths))
+            lengths = np.where(is_lost, 0, np.where(is_open, rounded(shorter, 8), lengths))
             is_open &= ~is_lost

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scamodel.iteration.schedules import Round
-from scamodel.iteration.space import Lanes, Space
+from scamodel.iteration.space import Lanes, Space, rounded
 
 _RANGE = 1e-10, 1e14  # bounded, so that the subproblems stay uniformly strongly convex
 
@@ -24,7 +24,7 @@ def retune(space: Space, found: Round, is_searching: bool) -> Lanes:
     is_weak = ((found.length < 1) & is_searching) | (found.decrease < 0.25 * predicted)
     raised, lowered = np.clip(np.nan_to_num(missed, nan=100), 2, 1e3), np.clip(2 * missed, 0.1, 1)
     factor = np.where(is_telling, np.where(is_weak, raised, np.where(missed < 0.3, lowered, 1)), 1)
-    tuned = np.clip(space.tuning * factor, *_RANGE)
+    tuned = np.clip(space.tuning * rounded(factor, 8), *_RANGE)
     is_changed = tally.bend * np.abs(tuned / space.tuning - 1) > 0.1 * tally.gain
     space.tuning[:] = tuned
     return is_telling & is_changed

@@ -71,7 +71,6 @@ class Engine:
         self.least, self.most = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         variables = [variable for block in self.blocks for variable in block.variables]
         self.own = slice(None) if len(variables) == len(layout.variables) else layout.indices(variables)
-        self.has_limits_everywhere = all(len(block.limits) > len(block.variables) for block in self.blocks)
         for bound, sign in ((self.least, NONNEG), (self.most, NONPOS)):
             bound[layout.indices(v for v in variables if structure.curvature.signs.facts(v) & sign)] = 0
         self._bound_to: Values | None = None

@@ -168,11 +168,7 @@ def _normalised(
         level = np.clip(np.nan_to_num(present[0]), -20, 700)
         return [Numbers(raw[0].coefficients, raw[0].offset - level)], np.exp(level), 0.0
     if not rule.degrees and atom.op not in ("log", "log_det"):
-        return (
-            raw,
-            np.maximum(np.abs(np.nan_to_num(values[atom], posinf=0, neginf=0)), 1).reshape(count, -1),
-            0.0,
-        )
+        return raw, 1.0, 0.0
     sizes = []
     for k, (affine, numbers) in enumerate(zip(affines, raw)):
         size = numbers.magnitudes(affine)
