@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 from scipy import special
 
 from scamodel.algebra import linalg
@@ -72,6 +73,12 @@ def _divide(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom == 0, 1, bottom)
 
 
+def _shares(x: Array, norm: Array, p: float) -> Array:
+    """x / norm. At zero any unit vector gives a subgradient, and unlike zero it leads off a downward kink."""
+    some = np.linspace(1, 2, x.shape[-1])
+    return np.where(norm == 0, some / np.linalg.norm(some, p), _divide(x, norm))
+
+
 def _spread_like(scalars: Array, like: Array) -> Array:
     return scalars.reshape(scalars.shape + (1,) * (like.ndim - scalars.ndim))
 
@@ -95,7 +102,7 @@ def pnorm(p: float) -> Rule:
     """(sum |x|^p)^(1/p), with gradient sign(x) (|x| / y)^(p - 1). Below p = 1 it needs x >= 0."""
     return reduction(
         lambda x: np.linalg.norm(x if p > 1 else np.where(x >= 0, x, np.nan), p, axis=-1),
-        lambda x, y: np.where(x < 0, -1, 1) * _divide(np.abs(x), y) ** (p - 1),
+        lambda x, y: np.where(x < 0, -1, 1) * _shares(np.abs(x), y, p) ** (p - 1),
         curvature=CONVEX if p > 1 else CONCAVE,
         monotone=(WITH_SIGN if p > 1 else INCREASING,),
         sign=1,
@@ -225,11 +232,12 @@ RULES: dict[str, Rule] = {
         sign=1, emit=cp.logistic, **_CONVEX_RISING),
     "xexp": elementwise(
         lambda x: x * np.exp(x), lambda x, y: (1 + x) * np.exp(x),
-        sign=1, domain=("nonneg",), emit=cp.xexp, **_CONVEX_RISING),
+        sign=1, domain=("nonneg",), emit=lambda x: cp.xexp(nonneg_wrap(x)), **_CONVEX_RISING),
     "huber": elementwise(
         lambda x: 2 * special.huber(1, x), lambda x, y: 2 * np.clip(x, -1, 1), emit=cp.huber, **_MAGNITUDE),
     "abs": elementwise(
-        np.abs, _divide, degrees=(1,), kinked=True, takes_complex=True, emit=cp.abs, **_MAGNITUDE),
+        np.abs, lambda x, y: np.where(y == 0, 1, _divide(x, y)),
+        degrees=(1,), kinked=True, takes_complex=True, emit=cp.abs, **_MAGNITUDE),
     "abs2": elementwise(
         lambda x: (x * x.conj()).real, lambda x, y: 2 * x,
         degrees=(2,), takes_complex=True, emit=cp.square, **_MAGNITUDE),
@@ -300,13 +308,19 @@ FAMILIES: dict[str, Callable[[Any], Rule]] = {
     "matmul": matmul,
     "log_ratio": log_ratio,
     "slope": slope,
-    "sum_largest": lambda w: ordered(w, _by_row(lambda x: cp.sum_largest(x, sum(w)))),
+    "sum_largest": lambda w: ordered(w, _by_row(lambda x: _largest_entries(x, w))),
     "dotsort": lambda w: ordered(w, _by_row(lambda x: cp.dotsort(x, np.array(w)))),
     "eigen_sum": lambda w: spectral(
         lambda s: s @ np.array(w), lambda s: np.array(w), curvature=CONVEX, degrees=(1,), kinked=True,
         emit=lambda x: _largest_eigenvalues(x, sum(w), x.shape[0] // len(w))),
 }
 # fmt: on
+
+
+def _largest_entries(x: cp.Expression, weights: tuple[float, ...]) -> cp.Expression:
+    # CVXPY's sum_largest fails on a count that is not an int once its argument has a value.
+    count = sum(weights)
+    return cp.dotsort(x, np.array(weights)) if count % 1 else cp.sum_largest(x, int(count))
 
 
 def _largest_eigenvalues(matrix: cp.Expression, count: float, copies: int) -> cp.Expression:
