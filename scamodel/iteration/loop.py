@@ -98,7 +98,7 @@ class Loop:
         if (reached.objective == -np.inf).any():
             self._finish(reached.objective == -np.inf, "unbounded", self._now)
         residual, change = (
-            found.tally.residual(space.reference, ~found.is_guess & (found.length == 0)),
+            found.tally.residual(space.reference, ~found.is_guess & (found.length == 0), found.is_guess),
             np.abs(reached.objective - self._now.objective),
         )
         self._now = reached

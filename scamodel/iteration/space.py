@@ -46,14 +46,15 @@ class Tally:
         """The objective's own unit. Where gradients vanish, curvature along the move supplies it."""
         return self.sensitivity + np.fmin(reference, (np.abs(self.gain) + 1e-14 * reference) / self.move)
 
-    def residual(self, reference: float, is_stuck: Lanes | bool = False) -> Lanes:
+    def residual(self, reference: float, is_stuck: Lanes, is_guess: Lanes) -> Lanes:
         """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it.
 
-        A move that no step could use is round-off, and says nothing about the curvature.
+        A move that no step could use is round-off, and says nothing about the curvature. So is a slight
+        loss, unless the round began from an extrapolated point.
         """
         scale = np.where(is_stuck, self.sensitivity + reference, self.scale(reference))
         share = self.gain / scale
-        share = np.where(share < -1e-7, -share, np.maximum(share, 0))  # a slight loss is a solver's round-off
+        share = np.where(is_guess | (share < -1e-7), np.abs(share), np.maximum(share, 0))
         squared = np.where(scale > 0, share + self.push / scale**2, np.where(self.gain == 0, 0, np.inf))
         return np.where(np.isnan(squared), np.inf, np.sqrt(squared + self.doubt))
 

@@ -92,11 +92,24 @@ class Form:
         return stored if self.is_plain else self.embedding.T.toarray() @ stored @ self.embedding.toarray()
 
     @cached_property
+    def utility(self) -> Node | None:
+        """The objective's only atom, if that is a logarithm or a power of one sum of logarithms."""
+        outermost = [atom for atom in self.atoms if atom.size == 1 and atom.op in ("log", "power")][-1:]
+        if not outermost or (outermost[0].op == "power" and outermost[0].data > 1) or self.has_soft_limits:
+            return None
+        (atom,), inner = outermost, [node for node in _live_nodes(outermost[0].args) if is_atom(node)]
+        is_alone = inner and np.array_equal(self.objective.columns, [self.starts[atom]])
+        return atom if is_alone and all(node.op in ("log", "log_det") for node in inner) else None
+
+    @cached_property
     def curved(self) -> list[bool]:
         """Per variable: whether it sits in a rate, whose own curvature can replace the proximal term."""
         covered: set[Node] = set()
-        logs = np.zeros(self.size, dtype=bool)
-        for atom in self.outer if not self.has_soft_limits else ():
+        logs = np.zeros(self.length, dtype=bool)
+        rates = (
+            [node for node in _live_nodes(self.utility.args) if is_atom(node)] if self.utility else self.outer
+        )
+        for atom in rates if not self.has_soft_limits else ():
             if atom.op == "log_det" and (rate := matrix_rate(atom)) is not None:
                 covered.add(rate.variable)
             elif atom.op == "log" and (argument := self.affine(atom.args[0])).is_diagonal:

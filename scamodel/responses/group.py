@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -19,16 +19,9 @@ from scamodel.responses.form import Form
 from scamodel.responses.interior import InteriorPoint
 from scamodel.responses.separable import Separable
 from scamodel.responses.simplify import simplified
-from scamodel.responses.template import EXACT, Formulas, Request, Template, cut
+from scamodel.responses.template import EXACT, Formulas, Request, Responder, Template, cut, in_turn
+from scamodel.responses.utility import Utility
 from scamodel.structure.blocks import Block
-
-
-class Responder(Protocol):
-    """Solves all rows of a request at once, and says which answers it has verified."""
-
-    name: str
-
-    def __call__(self, request: Request) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 # Tried in this order. Each returns a responder for the forms that it recognises, and otherwise None.
@@ -37,7 +30,12 @@ MATCHERS: list[Callable[[Form], Responder | None]] = [
     Separable.match,
     Ball.match,
     InteriorPoint.match,
+    lambda form: Utility.match(form, fast_responders),
 ]
+
+
+def fast_responders(form: Form) -> list[Responder]:
+    return [responder for match in MATCHERS if (responder := match(form)) is not None]
 
 
 class Solvers:
@@ -49,7 +47,7 @@ class Solvers:
 
     @cached_property
     def fast(self) -> list[Responder]:
-        return [responder for match in MATCHERS if (responder := match(self.form)) is not None]
+        return fast_responders(self.form)
 
     @cached_property
     def values(self) -> Formulas:
@@ -195,28 +193,15 @@ class Group:
         rows, is_solved = self.solve_fast(request)
         if not is_solved.all():
             is_optional = np.repeat(frame.is_optional, len(self.blocks))
-            is_finite = np.all(
-                [
-                    np.isfinite(slot.reshape(len(rows), -1)).all(axis=1)
-                    for slot in [request.price, *request.slots]
-                ],
-                axis=0,
-            )
-            doubtful = np.flatnonzero(~is_solved & ~(is_optional & (bool(self.fast) | ~is_finite)))
+            doubtful = np.flatnonzero(~is_solved & ~(is_optional & (bool(self.fast) | ~request.is_finite())))
             rows[~is_solved] = np.nan
             self._solve_in_cvxpy(request, doubtful, is_optional, frame, rows, answer)
         self.record(request, rows, frame, answer)
 
     def solve_fast(self, request: Request, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Each fast responder in turn takes the rows that those before it doubt."""
         if not self.fast:
             return request.centre.copy(), np.zeros(len(request.centre), dtype=bool)
-        rows, is_solved = self.fast[0](request)
-        for responder in self.fast[1:most]:
-            doubtful = np.flatnonzero(~is_solved & np.isfinite(request.price).all(axis=1))
-            if len(doubtful):
-                rows[doubtful], is_solved[doubtful] = responder(request.rows(doubtful))
-        return rows, is_solved
+        return in_turn(self.fast[:most], request)
 
     def _solve_in_cvxpy(
         self,

@@ -25,12 +25,14 @@ def find_multiplier(
     unit: np.ndarray,
     tolerance: float | np.ndarray,
     leeway: float = 1,
+    finest: float = 0,
 ) -> Root:
     """Per row, the least multiplier from `floor` up at which a decreasing excess is at most zero.
 
     `excess` gives the relative excess and its slope; its last call is at the returned value. A Newton step
     that leaves the bracket becomes a bisection, or an expansion in steps of `unit`. A row whose guess
-    was poor is far from a fixed point, so its tolerance widens, by at most `leeway`.
+    was poor is far from a fixed point, so its tolerance widens, by at most `leeway`. A bracket
+    no wider than `finest`, or than round-off, counts as a jump.
     """
     value = np.maximum(guess, floor)
     low, high = np.full(len(value), -np.inf), np.full(len(value), np.inf)
@@ -47,7 +49,7 @@ def find_multiplier(
         is_inside = (newton > low) & (newton < high)
         is_done = is_found
         if attempt > 5 or not (is_inside | is_found).all():
-            is_jump = ~is_found & (high - low <= 1e-14 * np.maximum(np.abs(value), 1e-30 * unit))
+            is_jump = ~is_found & (high - low <= finest + 1e-14 * np.maximum(np.abs(value), 1e-30 * unit))
             is_done = is_found | is_jump | np.isnan(over)
             if is_done.all():
                 break

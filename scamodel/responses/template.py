@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -68,6 +68,12 @@ def cut(block: Block) -> tuple[Template, list[Node]]:
     return Template(variables, pieces, limits), fillers
 
 
+def extra_slot(template: Template) -> Node:
+    """One more scalar slot, whose values go last in a request."""
+    nodes = reachable([*template.pieces, *(limit.node for limit in template.limits)])
+    return _slot(sum(node.op == "slot" for node in nodes), False, (), False)
+
+
 @dataclass
 class Request:
     """Subproblems of one template, one per row. Rows hold stored numbers, variable after variable.
@@ -94,6 +100,10 @@ class Request:
     fixed: dict[Any, Any] = field(default_factory=dict)
     memory: dict[Any, Any] = field(default_factory=dict)
 
+    def is_finite(self) -> np.ndarray:
+        flat = [part.reshape(len(part), -1) for part in (self.price, *self.slots)]
+        return np.all([np.isfinite(part).all(axis=1) for part in flat], axis=0)
+
     def rows(self, chosen: np.ndarray) -> "Request":
         arrays = {
             f.name: value[chosen]
@@ -101,6 +111,26 @@ class Request:
             if isinstance(value := getattr(self, f.name), np.ndarray)
         }
         return replace(self, slots=[slot[chosen] for slot in self.slots], fixed={}, memory={}, **arrays)
+
+
+class Responder(Protocol):
+    """Solves all rows of a request at once, and says which answers it has verified."""
+
+    name: str
+
+    def __call__(self, request: Request) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def in_turn(responders: Sequence[Responder], request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Each responder takes the rows that those before it doubt."""
+    rows, is_solved = responders[0](request)
+    for responder in responders[1:]:
+        if is_solved.all():
+            break
+        doubtful = np.flatnonzero(~is_solved & request.is_finite())
+        if len(doubtful):
+            rows[doubtful], is_solved[doubtful] = responder(request.rows(doubtful))
+    return rows, is_solved
 
 
 class Formulas:
