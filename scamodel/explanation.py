@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scamodel.algebra import build
+from scamodel.algebra import build, rates
 from scamodel.algebra.printing import show
+from scamodel.algebra.rules import AFFINE, CONVEX
 from scamodel.iteration.compiled import Compiled
 from scamodel.responses.engine import Engine
 from scamodel.structure.terms import Term, why_not
@@ -114,11 +115,16 @@ def explain(compiled: Compiled, engine: Engine, tau: np.ndarray) -> Explanation:
             return "tagged linearize"
         if term.tagged_for and term.tagged_for.isdisjoint(live):
             owners = sorted({repr(structure.user_of[variable]) for variable in term.tagged_for})
-            return f"tagged for user {', '.join(owners[:3])}"
+            names = ", ".join(owners[:3] + ["..."] * (len(owners) > 3))
+            return f"tagged for user{'s' * (len(owners) > 1)} {names}"
         found = structure.curvature.restrict(term.node, live)
-        is_rate = found.curvature is None and found.node.op in ("log_ratio", "log_det_ratio")
+        if found.curvature in (AFFINE, CONVEX):
+            return "a rate is kept only by the users in its signal"
+        is_rate = found.curvature is None and found.node.op in rates.RATES
         if is_rate and not live.isdisjoint(found.node.args[1].variables):
             return "this user is in the interference"
+        if found.curvature is None and found.node is rates.peel(term.node)[2]:
+            return "neither convex nor concave by the DCP rules"
         return why_not(found, structure.model.sense)
 
     def report(user: Hashable) -> UserReport:
@@ -142,9 +148,12 @@ def explain(compiled: Compiled, engine: Engine, tau: np.ndarray) -> Explanation:
         weight = tau[layout.indices(owned)].max()
         solver = group_of[user].solver_name
         if block.users[1:]:
-            solver += f", {'pricing the limits shared by' if block in priced else 'in one subproblem for'} {block.label}"
+            how = "pricing the limits shared by" if block in priced else "in one subproblem for"
+            solver += f", {how} {block.label}"
         described = (
-            f"{weight:.3g} to begin with, then tuned" if weight else "0, since the kept rate is curved"
+            f"{weight:.3g} to begin with, then tuned"
+            if weight
+            else "0, since a kept logarithm is curved enough"
         )
         return UserReport(
             user, [v.data.name for v in owned], kept, linearized, constraints, described, solver

@@ -1,35 +1,79 @@
 """`cp.Problem(...).solve(method="sca")`, for those who come from DCCP or DMCP."""
 
+import time
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.constraints.cones import Cone
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
 
-from scamodel.errors import InfeasibleError
+from scamodel.errors import InfeasibleError, SolveError
 from scamodel.problem import Problem
+from scamodel.result import Result
+from scamodel.structure.analysis import Structure
+from scamodel.structure.model import Declaration
 
 _STATUSES = {"converged": cp.OPTIMAL, "unbounded": cp.UNBOUNDED}
+_MOST_DUALS = 100  # multipliers cost a conic solve per user, which would outweigh a large model's own solve
 
 
-def solve_by_sca(problem: cp.Problem, **options: Any) -> float:
-    """Solve with `Problem.solve`'s options, and leave the value, status and variables as CVXPY does."""
-    worst = float("inf") if isinstance(problem.objective, cp.Minimize) else -float("inf")
+def solve_by_sca(problem: cp.Problem, users: Any = None, **options: Any) -> float:
+    """Solve with `Problem.solve`'s options, and leave the value, status and variables as CVXPY does.
+
+    A stationary point has the status "optimal". `problem.solver_stats.extra_stats` is the `Result`.
+    """
+    began, result = time.perf_counter(), None
+    worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
     try:
-        result = Problem(problem.objective, problem.constraints, options.pop("users", None)).solve(**options)
+        result = Problem(problem.objective, problem.constraints, users).solve(**options)
     except InfeasibleError as error:
-        status, value = cp.INFEASIBLE, worst
-        if "local verdict" in str(error):
-            warnings.warn(str(error), stacklevel=3)
+        declaration = Declaration(problem.objective, problem.constraints, users)
+        variables, value = list(declaration.variables.values()), worst
+        status = cp.INFEASIBLE if _has_convex_set(declaration) else cp.INFEASIBLE_INACCURATE
+        advice = str(error)
     else:
+        variables, advice = list(result._values), result.message
         status = _STATUSES.get(result.status, cp.USER_LIMIT)
-        value = -worst if status == cp.UNBOUNDED else result.value
-        if status == cp.USER_LIMIT:
-            warnings.warn(result.message, stacklevel=3)
-    if status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        for variable in problem.variables():
-            variable.save_value(None)
+        value = -worst if status == cp.UNBOUNDED else float(result.value)
+    primal = {v.id: result[v] for v in variables} if result is not None and status != cp.UNBOUNDED else {}
+    for variable in () if primal else variables:
+        variable.save_value(None)
+    duals = _duals(problem, result) if result is not None and status == cp.OPTIMAL else {}
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(duals.get(constraint.id))
+    statistics = {
+        cp.settings.SOLVE_TIME: time.perf_counter() - began,
+        cp.settings.NUM_ITERS: None if result is None else result.iterations,
+        cp.settings.EXTRA_STATS: result,
+    }
+    # CVXPY's own unpack() walks the expressions recursively, and fails on a deep one.
     problem._status, problem._value = status, value
+    problem._solution = Solution(status, value, primal, duals, statistics)
+    problem._solver_stats = SolverStats.from_dict(statistics, "SCA")
+    if status in (cp.USER_LIMIT, cp.INFEASIBLE_INACCURATE):
+        warnings.warn(advice, stacklevel=3)
     return value
+
+
+def _has_convex_set(declaration: Declaration) -> bool:
+    """Only then does failing to find a feasible point prove that there is none."""
+    with np.errstate(all="ignore"):
+        limits = Structure(declaration.model, declaration.parameter_values()).limits
+    return not any(limit.is_soft for limit in limits)
+
+
+def _duals(problem: cp.Problem, result: Result) -> dict[int, Any]:
+    duals = {}
+    for constraint in problem.constraints if len(problem.constraints) <= _MOST_DUALS else ():
+        if isinstance(constraint, cp.PSD) or not isinstance(constraint, Cone):
+            with suppress(SolveError):
+                duals[constraint.id] = np.array(result.duals[constraint])
+    return duals
 
 
 cp.Problem.register_solve("sca", solve_by_sca)

@@ -4,7 +4,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
+
+from scamodel.errors import Error
 
 
 def frozen(values: Any) -> np.ndarray:
@@ -13,8 +16,14 @@ def frozen(values: Any) -> np.ndarray:
     return array
 
 
+class _Record:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays come out of a pickle writable.
+        self.__dict__.update({name: _refrozen(value) for name, value in state.items()})
+
+
 @dataclass(frozen=True, eq=False)
-class History:
+class History(_Record):
     """One entry per iteration; entry 0 is the start.
 
     Attributes:
@@ -31,10 +40,18 @@ class History:
 
 
 class Lookup(Mapping[Any, Any]):
-    """Read-only values by CVXPY variable or constraint, each computed when first asked for."""
+    """Read-only values by CVXPY variable or constraint, each computed when first asked for.
 
-    def __init__(self, keys: Callable[[], Iterable[Any]], compute: Callable[[Any], Any]) -> None:
-        self._keys, self._compute = keys, compute
+    `aliases` are further keys that `compute` takes and that iteration leaves out, such as users' names.
+    """
+
+    def __init__(
+        self,
+        keys: Callable[[], Iterable[Any]],
+        compute: Callable[[Any], Any],
+        aliases: Iterable[Hashable] = (),
+    ) -> None:
+        self._keys, self._compute, self._aliases = keys, compute, aliases
 
     def __getitem__(self, key: Any) -> Any:
         return self._compute(key)
@@ -46,16 +63,40 @@ class Lookup(Mapping[Any, Any]):
         return sum(1 for _ in self._keys())
 
     def __contains__(self, key: object) -> bool:
-        return any(key is known for known in self._keys())
+        return _identity(key) in map(_identity, (*self._keys(), *self._aliases))
+
+    def __repr__(self) -> str:
+        return f"<read-only mapping with {len(self)} keys>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (list(self.items()),)
+        keys, aliases, values = list(self._keys()), list(self._aliases), {}
+        for key in keys + aliases:
+            try:
+                values[_identity(key)] = self[key]
+            except Error as error:  # one missing multiplier must not keep a result from being saved
+                values[_identity(key)] = error
+        return _restored, (keys, aliases, values)
 
 
-def _restored(items: list[tuple[Any, Any]]) -> Lookup:
-    # Keys are matched by CVXPY id, since unpickling makes new objects of them.
-    by_id = {key.id: value for key, value in items}
-    return Lookup(lambda: [key for key, _ in items], lambda key: by_id[getattr(key, "id", key)])
+def _identity(key: Any) -> Hashable:
+    """Unpickling makes new objects of variables and constraints, but keeps their CVXPY ids."""
+    return ("id", key.id) if isinstance(key, cp.Variable | cp.Constraint) else ("name", key)
+
+
+def _restored(keys: list[Any], aliases: list[Hashable], values: dict[Hashable, Any]) -> Lookup:
+    def compute(key: Any) -> Any:
+        if _identity(key) not in values:
+            raise KeyError(key)
+        value = values[_identity(key)]
+        if isinstance(value, Error):
+            raise value
+        return list(map(frozen, value)) if isinstance(value, list) else _refrozen(value)
+
+    return Lookup(lambda: keys, compute, aliases)
+
+
+def _refrozen(value: Any) -> Any:
+    return frozen(value) if isinstance(value, np.ndarray) else value
 
 
 class Deferred:
@@ -66,7 +107,8 @@ class Deferred:
 
     def __call__(self) -> Any:
         if self._compute is not None:
-            self._compute, self._value = None, self._compute()
+            self._value = self._compute()
+            self._compute = None
         return self._value
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,7 +116,7 @@ class Deferred:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(_Record):
     """An immutable record of one solve. `result[variable]` is that variable's value.
 
     Attributes:
@@ -88,7 +130,8 @@ class Result:
         history: The run, iteration by iteration.
         spread: The final value of every start; NaN where one found no feasible point.
         prices: By variable or user: the gradient of the terms that it linearizes, as in (8).
-        duals: By constraint: its multiplier, with CVXPY's sign.
+        duals: By constraint: its multiplier, with CVXPY's sign. For `cp.SOC` and the other cones
+            it is the multiplier of the inequality that defines the cone.
     """
 
     value: float
@@ -106,6 +149,9 @@ class Result:
 
     def __getitem__(self, variable: Hashable) -> np.ndarray:
         return self._values[variable]
+
+    def __contains__(self, variable: object) -> bool:
+        return variable in self._values
 
     @property
     def messages(self) -> int:

@@ -144,9 +144,6 @@ _WRAPS = "nonneg nonpos psd nsd symmetric hermitian skew_symmetric"
 _SAME_NAME = "exp logistic xexp abs sin cos tan sinh tanh asinh atanh normcdf tr_inv"
 
 ATOMS: dict[str, Lower] = {
-    **dict.fromkeys(_MOVERS.split(), affine.moved),
-    **{f"{name}_wrap": lambda atom, x: x for name in _WRAPS.split()},
-    **{name: _rule(name) for name in _SAME_NAME.split()},
     "AddExpression": lambda atom, *args: rates.pair_up(
         build.add(*[build.broadcast(a, atom.shape) for a in args])
     ),
@@ -216,3 +213,6 @@ ATOMS: dict[str, Lower] = {
     "Anchor": _plain(build.anchor),
     "Checked": lambda atom, x: x,
 }
+ATOMS |= dict.fromkeys(_MOVERS.split(), affine.moved)
+ATOMS |= dict.fromkeys([f"{name}_wrap" for name in _WRAPS.split()], _plain(lambda x: x))
+ATOMS |= {name: _rule(name) for name in _SAME_NAME.split()}

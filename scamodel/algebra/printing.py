@@ -2,18 +2,24 @@
 
 import numpy as np
 
-from scamodel.algebra import maps
+from scamodel.algebra import build, maps
 from scamodel.algebra.nodes import Node
 
 _INFIX = {"mul": " * ", "scale": " * ", "matmul": " @ "}
+_LONGEST = 120  # characters
 _SUMS = ("add", "mix", "spread")
 _NAMES = {"abs2": "square", "pnorm": "norm", "eigen_sum": "lambda_max", "concat": "hstack"}
 
 
-def show(node: Node, depth: int = 6) -> str:
+def show(node: Node, depth: int = 12) -> str:
     """`node` in about one line. What lies deeper than `depth`, or far along a sum, is left out."""
-    text = _show(node, depth)
-    return text if len(text) <= 120 or depth <= 1 else show(node, depth - 1)
+    text = _show(node, 1)
+    for deeper in range(2, depth + 1):
+        longer = _show(node, deeper)
+        if len(longer) > _LONGEST:
+            break
+        text = longer
+    return text
 
 
 def _show(node: Node, depth: int) -> str:
@@ -24,16 +30,24 @@ def _show(node: Node, depth: int) -> str:
         return _show_data(node.data)
     if depth <= 0 or not node.args:
         return "..."
-    args = node.args[1:] if node.op in ("mix", "spread") else node.args
+    if node.op == "scale" and (smallest := _as_minimum(node)):
+        return f"min({_show(smallest, depth - 1)})"
+    if _is_transposition(node):
+        source, mark = node.args[0], "T"
+        if source.op == "conj":
+            source, mark = source.args[0], "H"
+        text = _show(source, depth - 1)
+        return f"({text}).{mark}" if source.op in (*_SUMS, *_INFIX) else f"{text}.{mark}"
+    args = node.args[1:] if node.op == "spread" else node.args
+    if node.op == "mix":
+        args = tuple(build.summand_at(node, k) for k in range(1, min(len(args), 5)))
     parts = [_show(arg, depth - 1) for arg in args[:3]]
     more = ["..."] * (len(args) > 3)
     grouped = [f"({part})" if _unwrapped(arg).op in _SUMS else part for arg, part in zip(args, parts)]
     divisors = [f"({text})" if _unwrapped(arg).op in _INFIX else text for arg, text in zip(args, grouped)]
     match node.op:
-        case "add":
+        case "add" | "mix":
             return " + ".join(parts + more).replace("+ -", "- ")
-        case "mix":
-            return " + ".join([f"g * {part}" for part in grouped] + more)
         case "spread":
             return " + ".join([f"H @ {part} @ H^H" for part in grouped] + more)
         case "congruence":
@@ -47,7 +61,7 @@ def _show(node: Node, depth: int) -> str:
         case "reciprocal":
             return f"1 / {divisors[0]}"
         case "power":
-            return f"power({parts[0]}, {node.data:g})"
+            return f"sqrt({parts[0]})" if node.data == 0.5 else f"power({parts[0]}, {node.data:g})"
         case "log_ratio":
             return f"log(1 + {grouped[0]}" + (")" if parts[1] == "1" else f" / {divisors[1]})")
         case "log_det_ratio":
@@ -56,11 +70,24 @@ def _show(node: Node, depth: int) -> str:
             return f"lambda_sum_largest({parts[0]}, {sum(node.data):g})"
         case "pnorm" if node.data != 2:
             return f"pnorm({parts[0]}, {node.data:g})"
+        case "sum_squares" if args[0].size == 1 and not args[0].complex:
+            return f"square({parts[0]})"
         case "abs2" if node.args[0].complex:
             return f"square(abs({parts[0]}))"
         case "map":
             return _show_map(node, parts[0], grouped[0])
     return f"{_NAMES.get(node.op, node.op)}({', '.join(parts + more)})"
+
+
+def _as_minimum(node: Node) -> Node | None:
+    """x, if `node` is -max(-x)."""
+    factor, largest = build.split_factor(node)
+    return build.negate(largest.args[0]) if factor == -1 and largest.op == "max" else None
+
+
+def _is_transposition(node: Node) -> bool:
+    is_matrix_map = node.op == "map" and node.size > 1 and len(node.args[0].shape) == 2
+    return is_matrix_map and node.data == maps.transposition(node.args[0].shape)
 
 
 def _unwrapped(node: Node) -> Node:
@@ -80,8 +107,6 @@ def _show_data(array: np.ndarray) -> str:
 def _show_map(node: Node, plain: str, grouped: str) -> str:
     source = node.args[0]
     if node.data.is_gather:
-        if len(source.shape) == 2 and source.size > 1 and node.data == maps.transposition(source.shape):
-            return f"{grouped}.T"
         if node.size == 1 < source.size:
             index = np.unravel_index(node.data.columns[0], source.shape)
             return f"{grouped}[{', '.join(map(str, index))}]"

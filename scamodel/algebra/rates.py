@@ -74,7 +74,7 @@ def log_det(node: Node) -> Node:
         # With one link, R^-1 has been folded into a constant M: det(I + M Q) = det(I + M^1/2 Q M^1/2).
         k = varying[0]
         fixed = _product(factors[k + 1 :] + factors[:k])
-        if _is_psd(fixed.data) if build.is_constant(fixed) else is_gram(fixed):
+        if _is_psd(fixed):
             signal = build.scale(gain, build.congruence(build.apply("psd_root", fixed), factors[k]))
             return build.apply("log_det_ratio", signal, constant(np.eye(fixed.shape[0])))
     return build.apply("log_det", node)
@@ -166,7 +166,7 @@ def _beside(node: Node, unit: np.ndarray) -> Node | None:
 
 
 def _factors(node: Node) -> list[Node]:
-    factors, pending = [], [node]
+    factors, pending = list[Node](), [node]
     while pending and len(factors) + len(pending) < 16:
         node = pending.pop()
         if node.op == "matmul" and node.data == (False, False):
@@ -190,8 +190,10 @@ def is_gram(node: Node) -> bool:
     return node.op == "matmul" and len(node.shape) == 2 and build.adjoint(node.args[0]) is node.args[1]
 
 
-def _is_psd(matrix: np.ndarray) -> bool:
-    return bool(
-        np.linalg.norm(matrix - linalg.psd_part(linalg.hermitian_part(matrix)))
-        <= 1e-6 * np.linalg.norm(matrix)
-    )
+def _is_psd(node: Node) -> bool:
+    """Whether data are semidefinite, whatever the parameters' values."""
+    node = node.args[1] if node.op == "congruence" else node
+    if not build.is_constant(node):
+        return is_gram(node)
+    negative = node.data - linalg.psd_part(linalg.hermitian_part(node.data))
+    return bool(np.linalg.norm(negative) <= 1e-6 * np.linalg.norm(node.data))

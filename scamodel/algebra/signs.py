@@ -24,10 +24,18 @@ def facts_of(array: np.ndarray) -> int:
     if not np.iscomplexobj(array) or not array.imag.any():
         facts |= NONNEG * bool(array.real.min() >= 0) | NONPOS * bool(array.real.max() <= 0)
     if array.ndim == 2 and array.shape[0] == array.shape[1] and is_hermitian(array):
-        values = np.linalg.eigvalsh(linalg.hermitian_part(array))
-        slack = 1e-9 * np.abs(values).max()
-        facts |= HERMITIAN | PSD * bool(values[0] >= -slack) | NSD * bool(values[-1] <= slack)
+        facts |= HERMITIAN | _definiteness(linalg.hermitian_part(array))
     return facts
+
+
+def _definiteness(matrix: np.ndarray) -> int:
+    """Judged with a unit diagonal, so that a negative direction in small units is not taken for round-off."""
+    sizes = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-9 * np.abs(matrix).max()))
+    if not sizes.any():
+        return PSD | NSD
+    values = linalg.eigh(matrix / np.outer(sizes, sizes))[0]
+    slack = 1e-6 * np.abs(values).max()  # single-precision round-off passes
+    return PSD * bool(values[0] >= -slack) | NSD * bool(values[-1] <= slack)
 
 
 def _flipped(facts: int) -> int:
@@ -41,19 +49,12 @@ def _times(factor: int, facts: int) -> int:
 class Signs:
     """Flags per node, worked out on demand.
 
-    A parameter counts with the flags of its present value. `still_hold` tells when new values undo that.
+    A parameter counts with the flags of its present value.
     """
 
     def __init__(self, stated: Mapping[Node, int], parameters: Mapping[Node, np.ndarray]) -> None:
         self._stated, self._parameters = stated, parameters
         self._known: dict[Node, int] = {}
-
-    def still_hold(self, parameters: Mapping[Node, np.ndarray]) -> bool:
-        return not any(
-            self._known.get(leaf, 0) & ~facts_of(value)
-            for leaf, value in parameters.items()
-            if self._known.get(leaf)
-        )
 
     def sign(self, node: Node) -> int:
         """1 if never negative, -1 if never positive, else 0."""

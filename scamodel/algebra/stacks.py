@@ -36,6 +36,9 @@ def _starts(stack: Node) -> np.ndarray:
 
 def pieces(values: Node, stack: Node) -> list[Node]:
     """The vector `values`, cut and shaped like the parts of `stack`."""
+    if values.op == "mul" and not values.varying and not any(arg.op == "mul" for arg in values.args):
+        # Factor by factor, so that the zeros of a mask on a parameter drop out.
+        return list(map(build.mul, *(pieces(arg, stack) for arg in values.args)))
     starts = _starts(stack).tolist()
     return [
         build.reshape(build.rearrange(values, itemgetter(slice(a, b) if part.shape else a)), part.shape)
@@ -91,7 +94,7 @@ def weighted_total(weights: Node, node: Node) -> Node | None:
 def unstacked(node: Node) -> Node | None:
     """Elementwise functions of a stack, or its sum of squares, as the same on each of its parts."""
     is_squares = node.op == "sum_squares" and not node.shape
-    chain, inner = [], node.args[0] if is_squares else node
+    chain, inner = list[Node](), node.args[0] if is_squares else node
     if is_squares and inner.op == "map" and inner.data == maps.reshaping(inner.shape):
         inner = inner.args[0]
     while inner.op in _ELEMENTWISE and len(chain) < _LONGEST_CHAIN:
@@ -101,7 +104,7 @@ def unstacked(node: Node) -> Node | None:
         chain.append(inner)
         inner = varying[0]
     stack = _stack_under(inner)
-    if stack is None or len({part.variables for part in stack.args if part.variables}) < 2:
+    if stack is None or sum([bool(part.variables) for part in stack.args]) < 2:
         return None
     if inner is not stack and not np.array_equal(np.sort(inner.data.columns), np.arange(stack.size)):
         return None
@@ -138,7 +141,7 @@ def fuse(node: Node) -> Node:
         return node
     families: dict[Any, list[Node]] = {}
     for part in node.args:
-        family = None
+        family: tuple[Any, ...] | None = None
         if part.op in ("mul", "scale", "congruence") and not part.args[0].varying and part.varying:
             if part.op == "congruence":
                 family = ("spread", part.args[0].shape, part.args[1].complex)

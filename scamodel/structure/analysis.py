@@ -7,14 +7,21 @@ from functools import cached_property
 from scamodel.algebra import build
 from scamodel.algebra.curvature import Curvature
 from scamodel.algebra.nodes import Node
-from scamodel.structure.blocks import Block, form_blocks
-from scamodel.structure.constraints import Limit, domain_limit, domain_needs, limit_for, stated_signs
+from scamodel.structure.blocks import Block, form_blocks, require_shallow
+from scamodel.structure.constraints import (
+    Limit,
+    domain_limit,
+    domain_needs,
+    limit_for,
+    refuse_unguarded_domains,
+    stated_signs,
+)
 from scamodel.structure.model import Model, Values
 from scamodel.structure.terms import Term, TermFinder
 
 
 class Structure:
-    """Valid while `curvature.signs.still_hold` for the parameters' values.
+    """Valid while the parameters keep the signs and definiteness that `curvature.signs` found.
 
     Attributes:
         terms: The objective's summands that have variables.
@@ -33,7 +40,9 @@ class Structure:
             c if node is c.node else replace(c, node=node) for c, node in zip(model.conditions, nodes)
         ]
         self.curvature = Curvature(stated_signs(conditions, parameters))
-        terms = TermFinder(model, self.user_of, self.curvature).terms()
+        finder = TermFinder(model, self.user_of, self.curvature)
+        terms = finder.terms()
+        finder.check_tags([c.node for c, node in zip(model.conditions, nodes) if node is not c.node])
         self.terms = [term for term in terms if term.node.variables]
         self.offset = build.add(build.full((), 0), *(term.node for term in terms if not term.node.variables))
         limits = [limit_for(condition, self.curvature) for condition in conditions]
@@ -45,6 +54,8 @@ class Structure:
         self.blocks = form_blocks(
             model.users, (piece for term in self.terms for piece in term.pieces), self.limits
         )
+        for block in self.blocks:
+            require_shallow(block)
 
     def _domain_limits(self) -> list[Limit]:
         """Closed domains, and the open ones of linearized terms that lie with one user.
@@ -52,6 +63,8 @@ class Structure:
         A kept term brings its domain along, and steps are shortened to stay inside all the others.
         """
         needs = {(arg, need): None for arg, need in domain_needs(self.roots) if need in ("nonneg", "psd")}
+        if needs:
+            refuse_unguarded_domains(self.roots, self.curvature)
         priced = [
             term.node
             for term in self.terms

@@ -5,9 +5,15 @@ from dataclasses import dataclass, field
 
 from networkx.utils import UnionFind
 
-from scamodel.algebra.nodes import Node
+from scamodel.algebra.build import STRUCTURAL
+from scamodel.algebra.nodes import Node, postorder
+from scamodel.algebra.printing import show
+from scamodel.errors import ModelError
 from scamodel.structure.constraints import Limit
 from scamodel.structure.terms import Piece
+
+_DEEPEST = 500
+_LINEAR = frozenset((*STRUCTURAL, "real", "imag", "conj", "scale", "mul", "matmul", "congruence"))
 
 
 @dataclass(eq=False)
@@ -25,6 +31,22 @@ class Block:
             f" and {len(self.users) - 4} more" if self.users[4:] else ""
         )
         return f"user{'s' * (len(self.users) > 1)} {names}"
+
+
+def require_shallow(block: Block) -> None:
+    """CVXPY's time to compile a subproblem grows with the square of the number of nested atoms."""
+    roots = [piece.node for piece in block.pieces]
+    roots += [limit.model for limit in block.limits if not limit.is_affine]
+    depths: dict[Node, int] = {}
+    for node in postorder(roots, lambda node: node.args if node.variables else ()):
+        if node.variables and node.args:
+            depths[node] = (node.op not in _LINEAR) + max([depths.get(arg, 0) for arg in node.args])
+            if depths[node] > _DEEPEST:
+                raise ModelError(
+                    f"The subproblem of {block.label} nests more than {_DEEPEST} nonlinear atoms, which is "
+                    f"the limit, in {show(node, 4)}. Give the inner parts variables of their own, or put "
+                    "sca.linearize around a smooth term; linearized terms have no limit."
+                )
 
 
 def form_blocks(

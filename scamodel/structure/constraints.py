@@ -8,8 +8,10 @@ from scamodel.algebra.convexify import convexify
 from scamodel.algebra.curvature import Curvature
 from scamodel.algebra.lowering import largest_eigenvalues
 from scamodel.algebra.nodes import Node, constant, reachable
+from scamodel.algebra.printing import show
 from scamodel.algebra.rules import AFFINE, CONVEX, rule_for
 from scamodel.algebra.signs import HERMITIAN, NONNEG, NONPOS, NSD, PSD, Signs
+from scamodel.errors import ModelError
 from scamodel.structure.model import Condition, Values, compare
 
 
@@ -116,12 +118,29 @@ def domain_limit(arg: Node, need: str, curvature: Curvature) -> Limit | None:
     return convex_limit(compare("psd", arg, zero) if is_matrix else compare("nonpos", zero, arg), curvature)
 
 
+def refuse_unguarded_domains(roots: Iterable[Node], curvature: Curvature) -> None:
+    """x**3 has a value outside its domain, so only a convex constraint can keep iterates from going there."""
+    for node in reachable(roots):
+        if node.op == "xexp" or (node.op == "power" and node.data > 0 and node.data % 1 == 0):
+            (arg,) = node.args
+            is_restricted = arg.variables and rule_for(node.op, node.data).domain
+            if (
+                is_restricted
+                and curvature.signs.sign(arg) != 1
+                and not domain_limit(arg, "nonneg", curvature)
+            ):
+                raise ModelError(
+                    f"CVXPY defines {show(node)} only where {show(arg)} >= 0, which is not a convex set. Put "
+                    "cp.pos around the argument, or write a product, such as cp.multiply(x, x**2) for x**3."
+                )
+
+
 def unproven_hermitian(roots: Iterable[Node], signs: Signs) -> list[Node]:
     """Arguments that must be Hermitian, but are not so by construction."""
     return [
         arg
         for node in reachable(roots)
-        if node.args and node.op not in build.STRUCTURAL and rule_for(node.op, node.data).hermitian
+        if node.args and node.op not in (*build.STRUCTURAL, "tag") and rule_for(node.op, node.data).hermitian
         for arg in node.args
         if not signs.facts(arg) & HERMITIAN
     ]

@@ -34,7 +34,7 @@ def interference_graph(structure: Structure, evaluate: Evaluate) -> nx.DiGraph:
     def nonzero_inputs(node: Node) -> Iterable[Node]:
         if node.op in ("mix", "spread"):
             present = values[node.args[0]].reshape(len(node.args) - 1, -1).any(axis=1)
-            return [arg for arg, is_present in zip(node.args[1:], present) if is_present]
+            return [node.args[1 + k] for k in np.flatnonzero(present)]
         if node.op in _PRODUCTS and any(arg in values and not values[arg].any() for arg in node.args):
             return []
         return node.args
@@ -50,8 +50,9 @@ def interference_graph(structure: Structure, evaluate: Evaluate) -> nx.DiGraph:
     order = {user: k for k, user in enumerate(graph)}
     for term in structure.terms:
         senders = sorted({user_of[variable] for variable in entering[term.node]}, key=order.__getitem__)
-        holders = term.tagged_for.union(*(piece.live for piece in term.pieces))
-        receivers = sorted({user_of[variable] for variable in holders}, key=order.__getitem__) or senders
+        holders = term.tagged_for.union(*(piece.live & entering[term.node] for piece in term.pieces))
+        receivers = sorted({user_of[variable] for variable in holders}, key=order.__getitem__)
+        receivers = receivers if term.tagged_for or term.pieces else senders
         graph.add_edges_from((j, i) for i in receivers for j in senders if i != j)
     return graph
 

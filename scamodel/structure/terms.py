@@ -13,6 +13,8 @@ from scamodel.errors import ModelError
 from scamodel.structure.model import Model
 from scamodel.structure.splitting import split
 
+_CLAIMS = {"convex": CONVEX, "concave": CONCAVE}
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -48,6 +50,8 @@ class TermFinder:
 
     def __init__(self, model: Model, user_of: Mapping[Node, Hashable], curvature: Curvature) -> None:
         self._model, self._user_of, self._curvature = model, user_of, curvature
+        self._plain: dict[Node, Node] = {}
+        self._checked: dict[Node, frozenset[Node]] = {}
         self._rank = {user: k for k, user in enumerate(model.users)}
 
     def terms(self) -> list[Term]:
@@ -59,13 +63,23 @@ class TermFinder:
         has_tag, has_kink = containing(nodes, lambda node: node.op == "tag"), containing(nodes, is_kinked)
         originals = summands + [arg for tag in tags for arg in tag.args]
         self._plain = dict(zip(originals, untagged(originals)))
-        found = []
-        for summand in summands:
-            below = postorder([summand], lambda node: [arg for arg in node.args if arg in has_tag])
-            found.append(
-                self._term(summand, [node for node in below if node.op == "tag"], summand in has_kink)
-            )
-        return found
+
+        def tags_in(summand: Node, nested: bool) -> list[Node]:
+            def below(node: Node) -> list[Node]:
+                return [arg for arg in node.args if arg in has_tag] if nested or node.op != "tag" else []
+
+            return [node for node in postorder([summand], below) if node.op == "tag"]
+
+        return [self._term(s, tags_in(s, True), tags_in(s, False), s in has_kink) for s in summands]
+
+    def check_tags(self, roots: list[Node]) -> None:
+        """For constraints, where a tag has no effect but must still be true."""
+        tags = [node for node in reachable(roots) if node.op == "tag" and node.data.kind in _CLAIMS]
+        unseen = [tag for tag in tags if tag not in self._checked]
+        terms = [tag.args[0] for tag in unseen]
+        self._plain.update(zip(terms, untagged(terms)))
+        for tag in unseen:
+            self._checked_owners(tag, {})
 
     def _own_interference(self, summand: Node) -> list[Node]:
         """A rate is not concave in a variable that is also in its interference, but its first log may be."""
@@ -76,12 +90,17 @@ class TermFinder:
         is_kept = self._curvature.restrict(untagged(parts)[0], core.args[0].variables).curvature == CONVEX
         return parts if is_kept else [summand]
 
-    def _term(self, summand: Node, tags: list[Node], has_kink: bool) -> Term:
+    def _term(self, summand: Node, tags: list[Node], outermost: list[Node], has_kink: bool) -> Term:
+        """All `tags` are checked, but one that lies inside another does not decide who keeps the term."""
         term = Term(self._plain[summand])
         factor, wrappers, core = rates.peel(summand)
         memos: dict[Live, dict[Node, Restricted]] = {}
-        named = [self._checked_owners(tag, memos) for tag in tags if tag.data.kind in ("convex", "concave")]
+        owners = {tag: self._checked_owners(tag, memos) for tag in tags if tag.data.kind in _CLAIMS}
+        named = [owners[tag] for tag in outermost if tag in owners]
         term.tagged_for = frozenset().union(*named)
+        term.is_linearized = bool(outermost) and all(tag.data.kind == "linearize" for tag in outermost)
+        if term.is_linearized:
+            return term
         for tag in tags:
             if tag.data.kind == "surrogate":
                 if tag is not core:
@@ -94,9 +113,6 @@ class TermFinder:
                 return term
         if core.op == "tag" and core.data.kind == ("concave" if factor > 0 else "convex") and not named[1:]:
             self._refuse_wrong_way(core, factor, wrappers)
-        term.is_linearized = any(tag.data.kind == "linearize" for tag in tags) and not named
-        if term.is_linearized:
-            return term
         plain_core = rates.peel(term.node)[2]
         signal = plain_core.args[0].variables if plain_core.op in rates.RATES else None
         preferred = term.tagged_for if named else term.node.variables if signal is None else signal
@@ -119,9 +135,10 @@ class TermFinder:
         ]
 
     def _checked_owners(self, tag: Node, memos: dict[Live, dict[Node, Restricted]]) -> frozenset[Node]:
+        if tag in self._checked:
+            return self._checked[tag]
         inner = self._plain[tag.args[0]]
-        owners = frozenset(tag.data.owners) or inner.variables
-        claimed = CONVEX if tag.data.kind == "convex" else CONCAVE
+        owners, claimed = frozenset(tag.data.owners) or inner.variables, _CLAIMS[tag.data.kind]
         for whole in self._by_user(inner, owners):
             for live in dict.fromkeys([whole, whole & owners]):
                 found = self._curvature.restrict(inner, live, memos.setdefault(live, {}))
@@ -132,6 +149,7 @@ class TermFinder:
                     f"{self._who(live)}: {show(inner)} is tagged {tag.data.kind} in {_names(live)}, but "
                     f"{why_not(found)}. Correct the tag, or use sca.linearize."
                 )
+        self._checked[tag] = owners
         return owners
 
     def _refuse_wrong_way(self, tag: Node, factor: float, wrappers: rates.Wrappers) -> None:
@@ -180,7 +198,7 @@ class TermFinder:
 def why_not(found: Restricted, sense: int = 1) -> str:
     """Why a restricted node lacks the curvature that was asked of it."""
     if found.curvature is None:
-        return f"{show(found.node)} is not DCP there"
+        return f"{show(found.node)} is neither convex nor concave by the DCP rules"
     return "it is convex" if found.curvature * sense == CONVEX else "it is concave"
 
 

@@ -32,34 +32,38 @@ GAIN, CHANNEL = cp.Parameter(3, value=[0.5, 2.0, 1.0]), cp.Parameter((2, 3), com
 
 CASES = """
 x + 2 * y - s + 1 | A @ x | x @ A | B @ X.T | X @ x | x @ y | C @ z | Z @ Z.H | z @ Z | T @ x | T @ T | x @ T
-cp.multiply(x, y) | cp.multiply(X, x) | s * z | z[0] * x | cp.multiply(z, cp.conj(z)) | x / y | z / z[0] | 1 / x | X / s
-x[1] | X[:, ::2] | X[[0, 1], [2, 0]] | x[np.array([True, False, True])] | X.T | cp.transpose(T, (2, 0, 1))
-cp.reshape(X, (3, 2), order="F") | cp.reshape(Z, (6,), order="C") | cp.broadcast_to(x, (2, 3)) | cp.outer(x, y)
-cp.sum(X) | cp.sum(Z, axis=0) | cp.sum(T, axis=(0, 2), keepdims=True) | cp.cumsum(X, axis=1) | cp.cumsum(z)
-cp.trace(Q) | cp.trace(C @ Q) | cp.trace(D @ Q @ D.conj().T) | cp.trace(T) | cp.diag(Q) | cp.diag(x, 1) | cp.upper_tri(S)
-cp.hstack([s, z, np.ones(2)]) | cp.vstack([X, x]) | cp.concatenate([X, X], axis=1) | cp.bmat([[S, Z], [Z.H, np.eye(2)]])
-cp.kron(B, X) | cp.kron(Z, B) | cp.convolve(np.array([1.0, 2.0]), x) | cp.diff(x) | cp.mean(X) | cp.vdot(z, x)
-cp.conj(z) | cp.real(z) | cp.imag(C @ z) | cp.psd_wrap(S) | cp.hermitian_wrap(Q) | cp.symmetric_wrap(S)
-scipy.sparse.csr_array(B) @ x | X @ scipy.sparse.csc_array(A) | cp.multiply(GAIN, x) | x / GAIN | CHANNEL @ Q @ CHANNEL.H
-cp.exp(x) | cp.log(x) | cp.log1p(x) | cp.logistic(x) | cp.xexp(x) | cp.entr(x) | cp.rel_entr(x, s) | cp.kl_div(x, y)
-cp.sqrt(x) | x**2 | x**3 | x**4 | x**1.7 | x**-2 | x**0 + x**1 | cp.inv_pos(x) | 2**x | cp.huber(3 * x - 1, 0.7)
-cp.abs(x - y) | cp.abs(z) | cp.square(cp.abs(z)) | cp.pos(x - y) | cp.neg(x - y) | cp.maximum(x, y, s) | cp.minimum(x, 0.5)
-cp.nlp.sin(x) | cp.nlp.cos(x) | cp.nlp.tan(x) | cp.nlp.sinh(x) | cp.nlp.tanh(x) | cp.nlp.asinh(x) | cp.nlp.atanh(x)
-cp.nlp.normcdf(x) | cp.log_normcdf(x) | cp.loggamma(x)
-cp.max(X) | cp.min(X, axis=0) | cp.cummax(X, axis=1) | cp.cumprod(x) | cp.prod(X, axis=1) | cp.ptp(x) | cp.std(x)
-cp.sum_largest(X, 2.5) | cp.sum_smallest(x, 2) | cp.dotsort(X, np.array([2.0, -1.0])) | cp.log_sum_exp(X, axis=0)
-cp.norm(x) | cp.norm(z) | cp.norm(Z, 2, axis=0) | cp.norm(z, 1) | cp.norm(X, "inf") | cp.norm_inf(z) | cp.norm(z, 3) | cp.pnorm(x, 0.5)
-cp.norm(Z, "fro") | cp.norm(z) ** 2 | cp.norm(X, 2) | cp.norm(Z, 2) | cp.norm(X, "nuc") | cp.norm(Z, "nuc") | cp.tv(x)
-cp.sum_squares(Z) | cp.quad_over_lin(z, s) | cp.quad_over_lin(X, s, axis=1) | cp.quad_form(x, A + A.T) | x @ (A + A.T) @ x
-cp.quad_form(z, C @ C.conj().T) | z.H @ (C + C.conj().T) @ z | z.H @ z | sca.quad_form(Z, Q) | cp.trace(Z @ Z.H)
-cp.geo_mean(x) | cp.geo_mean(x, [1, 0, 3]) | cp.geo_mean(X, axis=0) | cp.harmonic_mean(x) | cp.inv_prod(x)
-cp.log_det(S) | cp.log_det(Q) | cp.matrix_frac(x, S) | cp.matrix_frac(X.T, S) | cp.real(cp.matrix_frac(z, Q)) | cp.tr_inv(S)
-cp.lambda_max(Q) | cp.lambda_min(S) | cp.lambda_sum_largest(Q, 2) | cp.lambda_sum_smallest(S, 2) | cp.von_neumann_entr(S)
-sca.inv(Q) | sca.inv(S + A) | C[0].conj() @ Q @ C[0] | sca.concave(cp.log(x), x)
-cp.log(1 + x / (1 + y)) | cp.log(1 + x + y) - cp.log(1 + y) | cp.log((1 + x + y) / (1 + y)) | cp.log(1 + x / y / 2)
-2 * cp.sum(cp.log(1 + x + y)) - 2 * cp.sum(cp.log(1 + y)) + s | cp.log_det(EYE + Q + R) - cp.log_det(EYE + R)
-atoms.WeightedSum(B, x, y) | atoms.CongruenceSum(STACK, Q, R) | atoms.CongruenceSum(STACK, Q, Q) | atoms.LogRatio(x, y)
-atoms.LogDetRatio(Q, R) | 1 + cp.multiply(A[0], x) + cp.multiply(GAIN, y) + 2 * s
+cp.multiply(x, y) | cp.multiply(X, x) | s * z | z[0] * x | cp.multiply(z, cp.conj(z)) | x / y | z / z[0]
+1 / x | X / s | x[1] | X[:, ::2] | X[[0, 1], [2, 0]] | x[np.array([True, False, True])] | X.T
+cp.transpose(T, (2, 0, 1)) | cp.reshape(X, (3, 2), order="F") | cp.reshape(Z, (6,), order="C")
+cp.broadcast_to(x, (2, 3)) | cp.outer(x, y) | cp.sum(X) | cp.sum(Z, axis=0)
+cp.sum(T, axis=(0, 2), keepdims=True) | cp.cumsum(X, axis=1) | cp.cumsum(z) | cp.trace(Q) | cp.trace(C @ Q)
+cp.trace(D @ Q @ D.conj().T) | cp.trace(T) | cp.diag(Q) | cp.diag(x, 1) | cp.upper_tri(S)
+cp.hstack([s, z, np.ones(2)]) | cp.vstack([X, x]) | cp.concatenate([X, X], axis=1)
+cp.bmat([[S, Z], [Z.H, np.eye(2)]]) | cp.kron(B, X) | cp.kron(Z, B) | cp.convolve(np.array([1.0, 2.0]), x)
+cp.diff(x) | cp.mean(X) | cp.vdot(z, x) | cp.conj(z) | cp.real(z) | cp.imag(C @ z) | cp.psd_wrap(S)
+cp.hermitian_wrap(Q) | cp.symmetric_wrap(S) | scipy.sparse.csr_array(B) @ x | X @ scipy.sparse.csc_array(A)
+cp.multiply(GAIN, x) | x / GAIN | CHANNEL @ Q @ CHANNEL.H | cp.exp(x) | cp.log(x) | cp.log1p(x)
+cp.logistic(x) | cp.xexp(x) | cp.entr(x) | cp.rel_entr(x, s) | cp.kl_div(x, y) | cp.sqrt(x) | x**2 | x**3
+x**4 | x**1.7 | x**-2 | x**0 + x**1 | cp.inv_pos(x) | 2**x | cp.huber(3 * x - 1, 0.7) | cp.abs(x - y)
+cp.abs(z) | cp.square(cp.abs(z)) | cp.pos(x - y) | cp.neg(x - y) | cp.maximum(x, y, s) | cp.minimum(x, 0.5)
+cp.nlp.sin(x) | cp.nlp.cos(x) | cp.nlp.tan(x) | cp.nlp.sinh(x) | cp.nlp.tanh(x) | cp.nlp.asinh(x)
+cp.nlp.atanh(x) | cp.nlp.normcdf(x) | cp.log_normcdf(x) | cp.loggamma(x) | cp.max(X) | cp.min(X, axis=0)
+cp.cummax(X, axis=1) | cp.cumprod(x) | cp.prod(X, axis=1) | cp.ptp(x) | cp.std(x) | cp.sum_largest(X, 2.5)
+cp.sum_smallest(x, 2) | cp.dotsort(X, np.array([2.0, -1.0])) | cp.log_sum_exp(X, axis=0) | cp.norm(x)
+cp.norm(z) | cp.norm(Z, 2, axis=0) | cp.norm(z, 1) | cp.norm(X, "inf") | cp.norm_inf(z) | cp.norm(z, 3)
+cp.pnorm(x, 0.5) | cp.norm(Z, "fro") | cp.norm(z) ** 2 | cp.norm(X, 2) | cp.norm(Z, 2) | cp.norm(X, "nuc")
+cp.norm(Z, "nuc") | cp.tv(x) | cp.sum_squares(Z) | cp.quad_over_lin(z, s) | cp.quad_over_lin(X, s, axis=1)
+cp.quad_form(x, A + A.T) | x @ (A + A.T) @ x | cp.quad_form(z, C @ C.conj().T) | z.H @ (C + C.conj().T) @ z
+z.H @ z | sca.quad_form(Z, Q) | cp.trace(Z @ Z.H) | cp.geo_mean(x) | cp.geo_mean(x, [1, 0, 3])
+cp.geo_mean(X, axis=0) | cp.harmonic_mean(x) | cp.inv_prod(x) | cp.log_det(S) | cp.log_det(Q)
+cp.matrix_frac(x, S) | cp.matrix_frac(X.T, S) | cp.real(cp.matrix_frac(z, Q)) | cp.tr_inv(S)
+cp.lambda_max(Q) | cp.lambda_min(S) | cp.lambda_sum_largest(Q, 2) | cp.lambda_sum_smallest(S, 2)
+cp.von_neumann_entr(S) | sca.inv(Q) | sca.inv(S + A) | C[0].conj() @ Q @ C[0] | sca.concave(cp.log(x), x)
+cp.log(1 + x / (1 + y)) | cp.log(1 + x + y) - cp.log(1 + y) | cp.log((1 + x + y) / (1 + y))
+cp.log(1 + x / y / 2) | 2 * cp.sum(cp.log(1 + x + y)) - 2 * cp.sum(cp.log(1 + y)) + s
+cp.log_det(EYE + Q + R) - cp.log_det(EYE + R) | atoms.WeightedSum(B, x, y) | atoms.CongruenceSum(STACK, Q, R)
+atoms.CongruenceSum(STACK, Q, Q) | atoms.LogRatio(x, y) | atoms.LogDetRatio(Q, R)
+1 + cp.multiply(A[0], x) + cp.multiply(GAIN, y) + 2 * s
 np.eye(2) + D @ Q @ D.conj().T + CHANNEL @ R @ CHANNEL.H + B @ S @ B.T
 """
 SOURCES = [case.strip() for line in CASES.strip().splitlines() for case in line.split(" | ")]
