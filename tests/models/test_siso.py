@@ -66,7 +66,7 @@ def test_both_decompositions_reach_wmmse_with_the_papers_prices(model, wmmse):
 
 def test_a_binding_minimum_rate_matches_slsqp():
     free = siso_rates(GAINS, rivals.siso_wmmse(GAINS, BUDGET).solution)
-    minimum = 1.05 * free.min()
+    minimum = 1.02 * free.min()  # The max-min rate is 2.4% above.
     problem, p = minimum_rates.declare(GAINS, BUDGET, minimum)
     result = problem.solve()
     best = best_powers(sum_rate, GAINS, BUDGET, lambda powers: siso_rates(GAINS, powers) - minimum)
