@@ -18,7 +18,7 @@ def declare(gains: np.ndarray, budget: float, minimum: float) -> tuple[sca.Probl
 
 def main() -> None:
     gains = wireless.fir_gains(4, distance=1.5, carriers=4, seed=0)
-    for minimum in (0.0, 3.0):
+    for minimum in (0.0, 3.6):
         problem, p = declare(gains, wireless.db_to_linear(25), minimum)
         result = problem.solve()
         rates = wireless.siso_rate_values(gains, p).round(3)
