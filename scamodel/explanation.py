@@ -1,7 +1,6 @@
 """`Problem.explain()`: what each user keeps, what it linearizes and why, and who solves its subproblem."""
 
-import html
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from scamodel.algebra import build, rates
 from scamodel.algebra.printing import show
 from scamodel.algebra.rules import AFFINE, CONVEX
+from scamodel.html_table import html_table
 from scamodel.iteration.compiled import Compiled
 from scamodel.responses.engine import Engine
 from scamodel.structure.terms import Term, why_not
@@ -82,22 +82,6 @@ class Explanation(Mapping[Hashable, UserReport]):
         reports, note = self._shown()
         titles = ["user", *reports[0].cells()]
         return html_table(titles, [[[str(r.name)], *r.cells(2).values()] for r in reports], note)
-
-
-def html_table(titles: Sequence[str], rows: Iterable[Sequence[Sequence[str]]], note: str = "") -> str:
-    """Each cell is a list of lines. All text is escaped."""
-    style = 'style="text-align:left;vertical-align:top"'
-
-    def row(cells: Iterable[Sequence[str]], tag: str) -> str:
-        return (
-            "<tr>"
-            + "".join(f"<{tag} {style}>{'<br>'.join(map(html.escape, cell))}</{tag}>" for cell in cells)
-            + "</tr>"
-        )
-
-    head = f"<thead>{row([[title] for title in titles], 'th')}</thead>" if titles else ""
-    table = f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
-    return table + (f"<p>{html.escape(note)}</p>" if note else "")
 
 
 def explain(compiled: Compiled, engine: Engine, tau: np.ndarray) -> Explanation:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from scamodel.errors import Error
+from scamodel.html_table import html_summary
 
 
 def frozen(values: Any) -> np.ndarray:
@@ -163,3 +164,14 @@ class Result(_Record):
             f"Result(status={self.status!r}, value={self.value:.8g}, iterations={self.iterations}, "
             f"residual={self.residual:.1e}, violation={self.violation:.1e})"
         )
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "status": f"{self.status}: {self.message}",
+            "value": f"{self.value:.8g}",
+            "iterations": str(self.iterations),
+            "violation": f"{self.violation:.1e}",
+        }
+        if len(self.spread) > 1:
+            facts["starts"] = f"{len(self.spread)}, of which {np.sum(~np.isnan(self.spread))} ended feasible"
+        return html_summary(facts)

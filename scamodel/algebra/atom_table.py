@@ -143,7 +143,7 @@ _MOVERS = "transpose diag_vec diag_mat upper_tri Hstack Vstack Concatenate"
 _WRAPS = "nonneg nonpos psd nsd symmetric hermitian skew_symmetric"
 _SAME_NAME = "exp logistic xexp abs sin cos tan sinh tanh asinh atanh normcdf tr_inv"
 
-ATOMS: dict[str, Lower] = {
+ATOMS: dict[str, Any] = {
     "AddExpression": lambda atom, *args: rates.pair_up(
         build.add(*[build.broadcast(a, atom.shape) for a in args])
     ),

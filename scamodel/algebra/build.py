@@ -24,7 +24,7 @@ def is_constant(node: Node) -> bool:
 
 
 def is_zero(node: Node) -> bool:
-    return node.op == "constant" and not (node.data.item(0) if node.size else 0) and not node.data.any()
+    return node.op == "constant" and not (node.size and (node.data.item(0) or np.count_nonzero(node.data)))
 
 
 def full(shape: Shape, value: float) -> Node:
@@ -36,7 +36,7 @@ def apply(op: str, *args: Node, data: Any = None, shape: Shape | None = None) ->
     rule = rule_for(op, data)
     if not rule.takes_complex:
         args = tuple(map(real, args))
-    if all([arg.op == "constant" for arg in args]):
+    if not args[-1].varying and all([arg.op == "constant" for arg in args]):
         with np.errstate(all="ignore"):
             return constant(rule.value(*(arg.data[None, None] for arg in args))[0, 0])
     if shape is None:
@@ -272,8 +272,8 @@ def matmul(left: Node, right: Node) -> Node:
 
 def fused_sum(op: str, coefficients: Node, parts: Sequence[Node]) -> Node:
     """A "mix" or "spread" node."""
-    is_complex = coefficients.complex or any([part.complex for part in parts])
-    fusable = all([part.varying for part in parts]) and len({part.complex for part in parts}) == 1
+    is_complex = coefficients.complex or parts[0].complex
+    fusable = all([part.varying and part.complex == parts[0].complex for part in parts])
     if len(parts) == 1 or not fusable or coefficients.varying or (op == "mix" and is_complex):
         return add(*(_fused_summand(op, coefficients, k, part) for k, part in enumerate(parts)))
     shape = parts[0].shape if op == "mix" else (coefficients.shape[1],) * 2

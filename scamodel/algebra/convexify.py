@@ -43,7 +43,11 @@ def _usable_view(node: Node, wanted: int, live: Live, curvature: Curvature) -> V
     if view.curvature in (AFFINE, wanted):
         return view
     if node.op in rates.RATES and view.curvature is None and wanted:
-        return View(AFFINE, [rates.as_difference(node)], [1], lambda model: model)
+        rate = node
+        if not curvature.signs.has_positive_interference(node):
+            unit = anchor(build.reciprocal(node.args[1]))
+            rate = build.rebuild(node, [build.mul(unit, arg) for arg in node.args])
+        return View(AFFINE, [rates.as_difference(rate)], [1], lambda model: model)
     places = [k for k, arg in enumerate(node.args) if not live.isdisjoint(arg.variables)]
 
     def tangent(*models: Node) -> Node:

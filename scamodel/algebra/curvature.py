@@ -159,7 +159,11 @@ class Curvature:
                 return node
             chosen = set(places)
             rest = [build.summand_at(node, k) for k in range(first, len(node.args)) if k not in chosen]
-            return build.add(*new, anchor(build.add(build.full(node.shape, 0), *rest)))
+            return (
+                build.add(*new, anchor(build.add(*rest)))
+                if rest
+                else build.add(build.full(node.shape, 0), *new)
+            )
 
         return View(AFFINE, inputs, [1] * len(inputs), rebuilt)
 

@@ -9,7 +9,7 @@ from scamodel.errors import ModelError
 
 
 def require_finite(node: Node, place: Callable[[], str]) -> None:
-    if node.op == "constant" and not np.isfinite(node.data).all():
+    if node.op == "constant" and np.count_nonzero(np.isfinite(node.data)) < node.size:
         raise ModelError(f"The data in {place()} holds {describe_non_finite(node.data)}.")
 
 

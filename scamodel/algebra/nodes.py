@@ -70,8 +70,9 @@ def _intern(key: Hashable, node: Node) -> Node:
 
 def fingerprint(array: np.ndarray) -> bytes:
     """Bytes that identify an array's contents, short even for a large one."""
-    raw = array.tobytes()
-    return raw if len(raw) <= 1024 else hashlib.sha1(raw, usedforsecurity=False).digest()
+    if array.nbytes <= 1024:
+        return array.tobytes()
+    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
 
 
 def constant(value: Any) -> Node:

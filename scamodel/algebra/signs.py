@@ -61,6 +61,10 @@ class Signs:
         facts = self.facts(node)
         return 1 if facts & NONNEG else -1 if facts & NONPOS else 0
 
+    def has_positive_interference(self, rate: Node) -> bool:
+        """Whether a rate equals log(a + b) - log(a). Typed as log(1 + b / a), it also exists for a < 0."""
+        return rate.op == "log_det_ratio" or rate.data or self.sign(rate.args[1]) == 1
+
     def facts(self, root: Node) -> int:
         known = self._known
         if root not in known:
@@ -101,8 +105,8 @@ class Signs:
                 return first
             case "scale":
                 return _times(first, last) | last & HERMITIAN * (not node.args[0].complex)
-            case "mul":
-                return _times(first, last & _SIGNS)
+            case "mul":  # by Schur's theorem, a product of semidefinite matrices is one too
+                return _times(first, last & _SIGNS) | (PSD | HERMITIAN) * bool(first & last & PSD)
             case "matmul":
                 return _times(first, last & _SIGNS) | (PSD | HERMITIAN) * rates.is_gram(node)
             case "map":
@@ -131,7 +135,8 @@ class Signs:
         if len(shape) == 2 and shape[0] == shape[1] and node.data.is_nonneg:
             if node.data == maps.transposition(shape):
                 return source
-            if not (node.data.columns % (shape[0] + 1)).any():  # only diagonal entries are read
+            is_on_diagonal = not (node.data.columns % (shape[0] + 1)).any()
+            if is_on_diagonal or node.data == maps.summation(shape):
                 facts |= (source & _DEFINITE) >> 2
         return facts
 

@@ -86,6 +86,8 @@ class TermFinder:
         factor, wrappers, core = rates.peel(summand)
         if core.op not in rates.RATES or core.args[0].variables.isdisjoint(core.args[1].variables):
             return [summand]
+        if not self._curvature.signs.has_positive_interference(core):
+            return [summand]
         parts = [rates.wrap(factor, wrappers, part) for part in build.summands(rates.as_difference(core))]
         is_kept = self._curvature.restrict(untagged(parts)[0], core.args[0].variables).curvature == CONVEX
         return parts if is_kept else [summand]

@@ -107,3 +107,17 @@ def test_definiteness_forgives_round_off_but_not_small_units():
     assert keepers(cp.Minimize(sca.quad_form(w, np.outer(h, h.conj())))) == {"w"}
     x = cp.Variable(2, name="x", bounds=[-1, 1])
     assert keepers(cp.Minimize(sca.quad_form(x, np.diag([1e10, -1])))) == set()
+
+
+def test_a_rate_with_a_negative_denominator_is_not_split_into_logarithms():
+    x = cp.Variable(bounds=[-3, -2])
+    rate = cp.log(1 + x / (x + 1))
+    assert sca.Problem(cp.Maximize(rate)).solve().value == pytest.approx(np.log(3), rel=1e-6)
+    assert sca.Problem(cp.Minimize(x), [rate >= np.log(8 / 3)]).solve().value == pytest.approx(-2.5, rel=1e-5)
+
+
+def test_the_trace_of_two_semidefinite_matrices_is_nonnegative():
+    x, Q = cp.Variable(name="x"), cp.Variable((2, 2), hermitian=True)
+    for gain, is_kept in ([[2, 1j], [-1j, 1]], True), ([[2, 3j], [-3j, 1]], False):
+        power = cp.real(cp.trace(np.array(gain) @ Q))
+        assert ("x" in keepers(cp.Minimize(power * x**2), [Q >> 0])) == is_kept
