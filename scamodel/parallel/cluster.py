@@ -28,10 +28,14 @@ class Cluster(Crew):
             raise ModelError("The client given as workers= must be open, and not asynchronous.")
         self._client = client
         self._homes = self._present()
-        self._used: set[str] = set()
+        self._used = set(self._homes)
         self._calls: WeakSet[Future[bytes]] = WeakSet()
         self._checked = time.monotonic()
         super().__init__(len(self._homes))
+
+    def shelter(self) -> None:
+        """Keep the caller's Ctrl-C from ending the workers, until `close`."""
+        self._tell_all(worker.shelter, worker.process_group())
 
     def _present(self) -> list[str]:
         """The workers' addresses, once there is one."""
@@ -45,7 +49,6 @@ class Cluster(Crew):
         return addresses
 
     def _send(self, seat: int, message: bytes) -> Future[bytes]:
-        self._used.add(self._homes[seat])
         executor = self._client.get_executor(workers=[self._homes[seat]], pure=False)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the model goes once to each worker
@@ -66,6 +69,8 @@ class Cluster(Crew):
         while seats[home := min(self._present(), key=seats.__getitem__)] and time.monotonic() < deadline:
             time.sleep(0.1)
         self._homes[seat] = home
+        self._used.add(home)
+        self.shelter()
 
     def halt(self) -> None:
         self._tell_all(worker.halt)
@@ -76,7 +81,7 @@ class Cluster(Crew):
                 call.cancel()
             self._tell_all(worker.dismiss)
 
-    def _tell_all(self, function: Callable[[str], None]) -> None:
+    def _tell_all(self, function: Callable[..., None], *args: object) -> None:
         addresses = sorted(self._used.intersection(self._client.nthreads()))
         if addresses:
-            self._client.run(function, self.name, workers=addresses, on_error="ignore")
+            self._client.run(function, self.name, *args, workers=addresses, on_error="ignore")

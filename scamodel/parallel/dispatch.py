@@ -10,7 +10,7 @@ from scamodel.errors import ModelError
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.loop import Loop, Observer
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import CUT_SHORT, Outcome, local_space, outcomes_of, run_batch
+from scamodel.iteration.solver import CUT_SHORT, Outcome, local_space, outcomes_of, quietly, run_batch
 from scamodel.parallel.crew import Crew
 from scamodel.parallel.farm import Farm
 from scamodel.parallel.jobs import StartJob
@@ -43,8 +43,11 @@ class Dispatch:
         self, compiled: Compiled, options: Options, point: np.ndarray, began: float
     ) -> list[Outcome]:
         whole, start = local_space(compiled, options, point, began)
-        parts = partition(compiled.structure, whole.engine, self.crew.size)
-        space = RemoteSpace(self.crew, *cut_up(compiled, options, whole, start.numbers, parts), whole, start)
+        with quietly():
+            parts = partition(compiled.structure, whole.engine, self.crew.size)
+            space = RemoteSpace(
+                self.crew, *cut_up(compiled, options, whole, start.numbers, parts), whole, start
+            )
         return outcomes_of(compiled, Loop(space, space.start, options, began, self.observer).run())
 
     def _farmed(

@@ -16,7 +16,6 @@ def hired(workers: Any) -> Iterator[Crew | None]:
     """The crew for one solve or sweep; None to work in this process. A given crew is its owner's to close."""
     is_count = isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) >= 1
     distributed = sys.modules.get("distributed")  # whoever has a client has imported it
-    crew: Crew
     if workers is None or isinstance(workers, Crew):
         yield workers
     elif is_count and workers == 1:
@@ -27,8 +26,9 @@ def hired(workers: Any) -> Iterator[Crew | None]:
     elif distributed is not None and isinstance(workers, distributed.Client):
         from scamodel.parallel.cluster import Cluster
 
-        with closing(Cluster(workers)) as crew:
-            yield crew
+        with closing(Cluster(workers)) as cluster:
+            cluster.shelter()
+            yield cluster
     else:
         raise ModelError(
             f"workers must be a number of processes from 1 up, or a distributed.Client, not {workers!r}. "

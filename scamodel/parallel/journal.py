@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from scamodel.iteration.solver import quietly
 from scamodel.parallel.crew import MOST_LOSSES, Crew, lost_for_good
 from scamodel.parallel.member import Member
 from scamodel.parallel.packing import pack, unpack
@@ -77,7 +78,8 @@ class _Follower:
 
 
 def _take_on(desk: Desk, name: str, packed: bytes) -> tuple[int, None]:
-    desk.job, desk.state = name, _Follower(Member(unpack(packed)))
+    with quietly():
+        desk.job, desk.state = name, _Follower(Member(unpack(packed)))
     return 0, None
 
 

@@ -11,7 +11,6 @@ from scamodel.evaluation.pricing import Evaluation
 from scamodel.iteration.local import LocalPoint, LocalSpace
 from scamodel.iteration.penalty import Penalty
 from scamodel.iteration.proximal import Metric
-from scamodel.iteration.solver import quietly
 from scamodel.iteration.space import Lanes, Tally
 from scamodel.parallel.shares import Share
 from scamodel.responses.conic import SubproblemError
@@ -53,12 +52,11 @@ class Member:
     def __init__(self, share: Share) -> None:
         structure, layout, settings = share.structure, Layout(share.variables), share.options.settings
         solvers: dict[Template, Solvers] = {}
-        with quietly():
-            engine = Engine(structure, layout, structure.blocks, structure.terms, settings, solvers)
-            stages = [
-                Engine(structure, layout, blocks, structure.terms, settings, solvers, engine.pricer)
-                for blocks in share.colours
-            ]
+        engine = Engine(structure, layout, structure.blocks, structure.terms, settings, solvers)
+        stages = [
+            Engine(structure, layout, blocks, structure.terms, settings, solvers, engine.pricer)
+            for blocks in share.colours
+        ]
         engine.least, engine.most = share.bounds
         for stage in stages:
             stage.number_soft_rows(engine.soft)

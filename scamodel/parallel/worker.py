@@ -1,6 +1,10 @@
 """What runs in a worker, local or Dask's: one entry point, and the state that it keeps between calls."""
 
+import os
 import pickle
+import signal
+import socket
+import sys
 import threading
 from collections import deque
 from dataclasses import dataclass, field
@@ -38,6 +42,7 @@ class Desk:
 
 
 _DESKS: dict[tuple[str, int], Desk] = {}
+_SHELTERED: dict[str, Any] = {}  # by crew, the handler of Ctrl-C to put back
 _DISMISSED: deque[str] = deque(maxlen=1000)
 _TURN = (
     threading.Lock()
@@ -68,8 +73,26 @@ def halt(crew: str) -> None:
             desk.halted.set()
 
 
+def process_group() -> tuple[str, int]:
+    """Processes for which this is equal get the same Ctrl-C."""
+    return socket.gethostname(), 0 if sys.platform == "win32" else os.getpgrp()
+
+
+def shelter(crew: str, group: tuple[str, int]) -> None:
+    """Ignore a Ctrl-C that is meant for the caller, until the crew is dismissed.
+
+    It would end the workers of a `LocalCluster`, and with them the best point of the run.
+    """
+    if group == process_group() and threading.current_thread() is threading.main_thread():
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        _SHELTERED[crew] = next(iter(_SHELTERED.values()), handler)
+
+
 def dismiss(crew: str) -> None:
     """Drop all that a crew keeps in this process."""
+    handler = _SHELTERED.pop(crew, None)
+    if handler is not None and not _SHELTERED:
+        signal.signal(signal.SIGINT, handler)
     _DISMISSED.append(crew)
     halt(crew)
     for key in list(_DESKS):

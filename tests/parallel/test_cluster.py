@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import signal
 
 import distributed
 import numpy as np
@@ -60,6 +61,20 @@ def test_restarts_are_the_serial_ones(client):
 def test_an_error_keeps_its_type(client):
     with pytest.raises(sca.ModelError, match="metric of user 1 has shape"):
         networks.ring()[0].solve(workers=client, metric={1: np.eye(7)})
+
+
+def test_ctrl_c_spares_the_workers_during_a_run_and_only_then(client):
+    def handlers():
+        return client.run(lambda: repr(signal.getsignal(signal.SIGINT)).split(" ")[0])
+
+    def press(result):
+        for pid in client.run(os.getpid).values():  # as a terminal or a notebook does
+            os.kill(pid, signal.SIGINT)
+        raise KeyboardInterrupt
+
+    before = handlers()
+    assert networks.sparse()[0].solve(workers=client, callback=press).status == "interrupted"
+    assert handlers() == before
 
 
 def test_a_worker_killed_in_a_run_changes_nothing(client):

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +65,25 @@ def test_a_killed_process_is_replaced(crew):
 
 def test_restarts_run_in_processes(crew):
     assert_as_serial(*networks.tiny(), crew, starts=4, schedule="colored")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl-C to one process.")
+def test_ctrl_c_fetches_the_best_point_of_running_starts(crew, tmp_path):
+    caller, pressed = os.getpid(), tmp_path / "pressed"
+
+    def metric(user, point):
+        with suppress(FileExistsError):
+            pressed.touch(exist_ok=False)
+            os.kill(caller, signal.SIGINT)
+        return 1.0
+
+    slowly = {"step": sca.Constant(1e-6), "max_iterations": 10**9}
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        found = networks.ring()[0].solve(workers=crew, starts=4, metric=metric, **slowly)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert found.status == "interrupted" and found.value < found.history.value[0]
 
 
 def test_an_error_keeps_its_type(crew):
