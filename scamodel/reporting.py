@@ -43,7 +43,8 @@ class Reporter:
         return Result(
             outcome.value, outcome.status, message, len(outcome.history) - 1, outcome.residual,
             outcome.violation, History(*map(frozen, outcome.history.T)), frozen(outcome.spread),
-            Lookup(variables, at.price), Lookup(lambda: declaration.constraints, at.dual),
+            Lookup(variables, at.price, declaration.model.users),
+            Lookup(lambda: declaration.constraints, at.dual),
             Lookup(variables, at.value), Deferred(self._edge_count),
         )  # fmt: skip
 

@@ -32,5 +32,5 @@ def hired(workers: Any) -> Iterator[Crew | None]:
     else:
         raise ModelError(
             f"workers must be a number of processes from 1 up, or a distributed.Client, not {workers!r}. "
-            "For a cluster, run pip install 'scamodel[cluster]' and pass distributed.Client(address)."
+            'For a cluster, run pip install ".[cluster]" in the checkout and pass Client(address).'
         )

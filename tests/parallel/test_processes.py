@@ -101,7 +101,7 @@ def test_blas_has_one_thread(crew):
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5, True, "tcp://127.0.0.1:8786"])
 def test_other_values_are_refused_and_the_extra_is_named(workers):
-    with pytest.raises(sca.ModelError, match=r"scamodel\[cluster\]"):
+    with pytest.raises(sca.ModelError, match=r"\[cluster\]"):
         networks.tiny()[0].solve(workers=workers)
 
 

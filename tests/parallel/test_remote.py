@@ -9,6 +9,7 @@ import pytest
 import scamodel as sca
 from scamodel import wireless
 from scamodel.responses import conic
+from scamodel.responses.engine import Engine
 from tests.parallel import networks
 from tests.parallel.networks import assert_as_serial, assert_same, forget
 
@@ -41,6 +42,21 @@ def test_the_value_in_cvxpy_is_the_serial_one(inline):
     expected = problem.solve(backend="cvxpy")
     forget(variables)
     assert problem.solve(backend="cvxpy", workers=inline(2)).value == pytest.approx(expected.value, abs=1e-7)
+
+
+def test_a_round_that_one_worker_leaves_unanswered_counts_for_none(inline, monkeypatch):
+    respond, declined = Engine.respond, []
+
+    def decline_guesses(engine, frame):
+        answer = respond(engine, frame)
+        if frame.is_optional[0] and any(0 in block.users for block in engine.blocks):
+            answer.point[:] = np.nan
+            declined.append(len(engine.blocks))
+        return answer
+
+    monkeypatch.setattr(Engine, "respond", decline_guesses)
+    assert_as_serial(*networks.keep_out(), inline(3), max_iterations=14)
+    assert min(declined) < 4
 
 
 @pytest.mark.parametrize("size", [1, 9])
