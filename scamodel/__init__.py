@@ -1,7 +1,7 @@
 """Nonconvex multi-user optimization in CVXPY, solved by partial linearization."""
 
 from scamodel import method as _method  # noqa: F401  (registers method="sca" with CVXPY)
-from scamodel import wireless
+from scamodel import plot, wireless
 from scamodel.errors import Error, InfeasibleError, ModelError, SolveError
 from scamodel.iteration.signalling import Signalling
 from scamodel.iteration.steps import Armijo, Constant, Diminishing, Recursive
@@ -31,6 +31,7 @@ __all__ = [
     "convex",
     "inv",
     "linearize",
+    "plot",
     "quad_form",
     "surrogate",
     "wireless",

@@ -11,7 +11,8 @@ import scipy.sparse
 
 from scamodel.errors import ModelError, SolveError
 from scamodel.evaluation.program import evaluate
-from scamodel.explanation import Explanation, explain, html_table
+from scamodel.explanation import Explanation, explain
+from scamodel.html_table import html_summary
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.options import Options
 from scamodel.iteration.proximal import given_weights, require_user
@@ -244,4 +245,4 @@ class Problem:
         return f"Problem({'; '.join(f'{title}: {text}' for title, text in self._summary().items())})"
 
     def _repr_html_(self) -> str:
-        return html_table([], [[[title], [text]] for title, text in self._summary().items()])
+        return html_summary(self._summary())

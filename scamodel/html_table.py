@@ -1,0 +1,34 @@
+"""The tables that a notebook shows."""
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+
+_STYLE = 'style="text-align:left;vertical-align:top"'
+_LONGEST_LINE = 240
+
+
+def html_table(titles: Sequence[str], rows: Iterable[Sequence[Sequence[str]]], note: str = "") -> str:
+    """Each cell is a list of lines. All text is escaped."""
+    head = f"<thead>{_row([[title] for title in titles], 'th')}</thead>" if titles else ""
+    table = f"<table>{head}<tbody>{''.join(_row(cells, 'td') for cells in rows)}</tbody></table>"
+    # Without these classes, MathJax would typeset whatever stands between two dollar signs in a name.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{table}{f"<p>{_text(note)}</p>" if note else ""}</div>'
+    )
+
+
+def html_summary(facts: Mapping[str, str]) -> str:
+    """One row for each fact."""
+    return html_table([], [[[title], [text]] for title, text in facts.items()])
+
+
+def _row(cells: Iterable[Sequence[str]], tag: str) -> str:
+    return f"<tr>{''.join(_cell(lines, tag) for lines in cells)}</tr>"
+
+
+def _cell(lines: Sequence[str], tag: str) -> str:
+    return f"<{tag} {_STYLE}>{'<br>'.join(map(_text, lines))}</{tag}>"
+
+
+def _text(line: str) -> str:
+    return html.escape(line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + "...")
