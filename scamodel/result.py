@@ -151,6 +151,9 @@ class Result(_Record):
     def __getitem__(self, variable: Hashable) -> np.ndarray:
         return self._values[variable]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return self  # copies of the variables would get new CVXPY ids
+
     def __contains__(self, variable: object) -> bool:
         return variable in self._values
 

@@ -231,3 +231,10 @@ def test_an_l1_penalty_beside_a_nonconvex_term_is_kept(backend):
     cost = cp.sum_squares(x - [3, 0.2]) + cp.norm1(x) + 0.5 * x @ y + cp.sum_squares(y)
     result = solved(sca.Problem(cp.Minimize(cost)), backend=backend)
     np.testing.assert_allclose(result[x], [5 / 1.875, 0], atol=1e-4)
+
+
+def test_the_model_of_a_root_penalty_is_finite_at_zero():
+    x = cp.Variable(2)
+    problem = sca.Problem(cp.Minimize(cp.sum_squares(x - [3, 0.2]) + cp.sum(cp.sqrt(cp.abs(x)))))
+    step = problem.solve(start={x: [1, 0]}, step=sca.Constant(1), tau=0, max_iterations=1)
+    np.testing.assert_allclose(step[x], [2.75, 0], atol=1e-6)

@@ -197,7 +197,13 @@ def slope(data: tuple[str, Any, int]) -> Rule:
     def value(*args: Array) -> Array:
         assert rule.pullback is not None
         y = rule.value(*args)
-        return rule.pullback(np.ones(y.shape), y, *args)[k]
+        gradient = rule.pullback(np.ones(y.shape), y, *args)[k]
+        if np.isrealobj(gradient) and np.isinf(gradient).any():  # a root at zero: steep, but finite
+            inner = tuple(range(2, gradient.ndim))
+            largest = np.abs(np.nan_to_num(gradient, posinf=0, neginf=0)).max(axis=inner, keepdims=True)
+            steep = 1e6 * np.where(largest > 0, largest, 1)
+            return np.clip(gradient, -steep, steep)
+        return gradient
 
     return Rule(value, **_COMPLEX)
 
