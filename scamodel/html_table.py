@@ -1,10 +1,12 @@
 """The tables that a notebook shows."""
 
 import html
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 _STYLE = 'style="text-align:left;vertical-align:top"'
 _LONGEST_LINE = 240
+_LONG_WORD = re.compile(r"\S{40}")  # a browser breaks lines only at spaces
 
 
 def html_table(titles: Sequence[str], rows: Iterable[Sequence[Sequence[str]]], note: str = "") -> str:
@@ -31,4 +33,5 @@ def _cell(lines: Sequence[str], tag: str) -> str:
 
 
 def _text(line: str) -> str:
-    return html.escape(line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + "...")
+    short = line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + "..."
+    return html.escape(_LONG_WORD.sub("\\g<0>\N{ZERO WIDTH SPACE}", short))

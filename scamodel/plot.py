@@ -146,7 +146,8 @@ def power_allocation(powers: Any, *, floor: Any = None, unit: str = "linear", ax
         )
     ax, places, power = _axes(ax), np.arange(table.shape[1]), f"power ({unit})"
     if len(table) > _MOST_COLOURS:
-        ax.figure.colorbar(ax.imshow(table, aspect="auto", origin="lower", vmin=0), ax=ax, label=power)
+        image = ax.imshow(table, aspect="auto", origin="lower", interpolation="nearest", vmin=0)
+        ax.figure.colorbar(image, ax=ax, label=power)
         ax.set(xlabel=across, ylabel="link")
         ax.locator_params(integer=True)
         return ax

@@ -228,6 +228,7 @@ def test_hostile_names_are_only_text(ax):
             "br",
         }
         assert max(map(len, tree.itertext())) < 250
+        assert "long" * 11 not in "".join(tree.itertext())
         assert ("2, of which 2" if shown is result else HOSTILE[0]) in "".join(tree.itertext())
     plot.graph(problem, ax=ax).figure.savefig(io.BytesIO())
     assert ax.texts[1].get_text() == HOSTILE[1]
