@@ -29,7 +29,8 @@ def _row(cells: Iterable[Sequence[str]], tag: str) -> str:
 
 
 def _cell(lines: Sequence[str], tag: str) -> str:
-    return f"<{tag} {_STYLE}>{'<br>'.join(map(_text, lines))}</{tag}>"
+    bullet = "• " if len(lines) > 1 else ""  # or a line that wraps would run into the next
+    return f"<{tag} {_STYLE}>{'<br>'.join(bullet + _text(line) for line in lines)}</{tag}>"
 
 
 def _text(line: str) -> str:

@@ -25,7 +25,7 @@ from scamodel.responses.group import Frame
 from scamodel.result import Lookup, Result, frozen
 from scamodel.structure.graph import interference_graph
 from scamodel.structure.model import Declaration, clean_array
-from scamodel.subproblem import declared_subproblem
+from scamodel.subproblem import declared_subproblem, kept_affine_value
 from scamodel.sweep import Sweep, Sweeper
 
 Start = Mapping[cp.Variable, Any] | Result | None
@@ -176,7 +176,10 @@ class Problem:
         compiled, frame = self._at_current_point(options)
         block = next(block for block in compiled.structure.blocks if name in block.users)
         with np.errstate(all="ignore"):
-            return declared_subproblem(self._declaration, *declared_request(compiled, options, block, frame))
+            kept = kept_affine_value(compiled, block, frame.evaluation.point[0])
+            return declared_subproblem(
+                self._declaration, *declared_request(compiled, options, block, frame), kept
+            )
 
     def _at_current_point(self, options: Options) -> tuple[Compiled, Frame]:
         compiled = self._solver.compile(self._declaration.parameter_values(), options)

@@ -11,7 +11,7 @@ from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.program import Program
 from scamodel.evaluation.tape import Reader
 
-_STEEP = 1e8  # an infinite price, such as that of a root at zero, becomes this many times the largest other
+_STEEP = 1e6  # an infinite price, such as that of a root at zero, becomes this many times the largest other
 
 
 class Pricer:
@@ -92,6 +92,12 @@ class Evaluation:
             both = np.clip(np.nan_to_num(both), -steep, steep)
         both = pricer.layout.project(both.reshape(2 * lanes, -1))
         return both[::2], both[1::2]
+
+    @cached_property
+    def elasticities(self) -> np.ndarray:
+        """Per stored number, |g| |x|, with the price and the kept gradient counted apart."""
+        price, kept = self.gradients
+        return (np.abs(price) + np.abs(kept)) * np.abs(self.point)
 
     def read(self, reader: Reader) -> np.ndarray:
         """The values of extras, with shape (lanes, nodes, *shape); one lane if they do not vary."""

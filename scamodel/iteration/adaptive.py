@@ -66,7 +66,10 @@ class Extrapolation:
         count = len(pairs) - 1
         strides = [(later[1], earlier[1]) for earlier, later in zip(pairs, pairs[1:])]
         gram = np.nan_to_num(self._space.gram([*pairs, *strides]), posinf=0, neginf=0)
-        gram = rounded(gram, 30) if self._uses_cvxpy else gram
+        if self._uses_cvxpy:  # see `rounded`
+            norms = rounded(np.sqrt(gram.diagonal(axis1=1, axis2=2)), 4)
+            grain = np.maximum(norms[:, None] * norms[..., None] * 2.0**-30, 1e-300)
+            gram = np.round(gram / grain) * grain
         # Rows: the differences of the moves or, where the move is a gradient step, of the points. Those
         # are Anderson's second and first type; the first then minimizes the objective's quadratic fit.
         tests = np.where(

@@ -132,10 +132,10 @@ class Compiled:
         """The objective's sensitivity at a typical point. It stands in where the gradient vanishes."""
         engine, probes = self.engine(self._settings), self._probes()
         found = sensitivity_at(engine, probes[:1]) or sensitivity_at(engine, np.abs(probes) * self.direction)
-        if not found:  # no probe lies in the objective's domain
+        if not found and engine.terms:  # no probe lies in the objective's domain
             starts = self.starts(self._settings)
             found = sensitivity_at(engine, starts.inside_domain(starts.default(0), 0))
-        return found
+        return found or 1.0  # a constant objective has no unit
 
     @cached_property
     def has_rates(self) -> bool:
@@ -159,3 +159,11 @@ class Compiled:
             rows = self.feasibility.magnitudes(np.maximum(sizes, self.units.entry), self.direction)
             missed = self.feasibility.violations(points, np.maximum(rows, self.units.rows))
         return missed
+
+    def is_at_pole(self, point: np.ndarray) -> bool:
+        """Whether only a solver's round-off keeps `point` off an edge where a linearized term is infinite."""
+        if not self.structure.poles:
+            return False
+        chosen = [k for k, limit in enumerate(self.structure.limits) if limit in self.structure.poles]
+        rows = self.feasibility.row_numbers(chosen)
+        return bool((self.feasibility.values(point[None])[0, rows] > -1e-9 * self.units.rows[rows]).any())

@@ -20,6 +20,8 @@ from scamodel.responses.engine import Engine
 from scamodel.responses.group import Answer, Frame
 from scamodel.responses.template import EXACT
 
+_RUNAWAY = 1e6  # a move of this many times a variable's size means that nothing holds it
+
 
 @dataclass(eq=False)
 class LocalPoint:
@@ -111,7 +113,7 @@ class LocalSpace:
         evaluation, layout = self.evaluate(point), self.engine.layout
         price, kept = evaluation.gradients
         gradient, sizes = price + kept, sizes_of(layout, point.numbers, self.units.norm)
-        tau, matrix = self.proximal.weights(layout, gradient, sizes, self.tuning), None
+        tau, matrix = self.proximal.weights(evaluation, sizes, self.tuning, self.reference), None
         if self.metric is not None:
             factor = np.where(np.isnan(self.proximal.given), self.tuning[:, None], self.proximal.given)
             tau, matrix = self.metric.apply(self.engine, point.numbers, tau, factor, sizes)
@@ -128,12 +130,15 @@ class LocalSpace:
             answer = self._steered(frame)
         except SubproblemError as error:
             where = self.engine.layout.indices(error.block.variables)
-            is_ours = np.isnan(self.proximal.given[where]) & ~self.proximal.is_tuned[where]
-            if error.verdict == "infeasible" or not is_ours.any():
+            if error.verdict == "infeasible" or not self.proximal.take_charge(where):
                 raise
-            self.proximal.is_tuned[where] |= is_ours  # the rate alone does not hold this user's variables
             return self.respond(point, is_optional)
         tally = self._tally(frame, answer, sizes)
+        if (tally.move > _RUNAWAY**2).any():
+            is_far = (np.abs(answer.point - point.numbers) > _RUNAWAY * sizes)[~is_optional].any(axis=0)
+            layout = self.engine.layout
+            if self.proximal.take_charge(np.flatnonzero(layout.sums(is_far * 1)[layout.owner])):
+                return self.respond(point, is_optional)
         if self.network is not None:
             is_own = np.zeros(self.engine.layout.size, dtype=bool)
             is_own[self.engine.own] = True
@@ -161,8 +166,7 @@ class LocalSpace:
         own, evaluation, penalty = self.engine.own, frame.evaluation, self.penalty
         point, whole_move = evaluation.point[:, own], answer.point - evaluation.point
         move, sizes, tau = whole_move[:, own], sizes[:, own], frame.tau[:, own]
-        price, kept = evaluation.gradients
-        sensitivity = np.vecdot(np.abs(price[:, own]) + np.abs(kept[:, own]), np.abs(point))
+        sensitivity = evaluation.elasticities[:, own].sum(axis=1)
         zero = push = bend = np.zeros(self.lanes)
         if frame.metric is not None or tau.any():
             force, lost = tau * move, 1e-15 * tau * sizes  # a move below round-off must not pass for none

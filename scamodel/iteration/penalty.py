@@ -15,7 +15,7 @@ class Penalty:
         self, is_equality: np.ndarray, magnitudes: np.ndarray, reference: float, start: np.ndarray
     ) -> None:
         self._is_equality, self.magnitudes = is_equality, magnitudes
-        self._natural = (reference or 1.0) / (magnitudes * max(len(magnitudes), 1))
+        self._natural = reference / (magnitudes * max(len(magnitudes), 1))
         # A cheap start lets the objective choose the basin before the constraints close in.
         self.weights = 1e-2 * self._natural
         self._next = self.weights.copy()

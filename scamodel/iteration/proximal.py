@@ -15,6 +15,7 @@ from scamodel.errors import ModelError
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.pricing import Evaluation
 from scamodel.iteration.options import Options
+from scamodel.iteration.space import capped
 from scamodel.iteration.steps import require_between
 from scamodel.responses.engine import Engine
 
@@ -59,22 +60,34 @@ class Proximal:
         self.is_tuned = np.isnan(given) & ~is_curved
         self._fixed = np.nan_to_num(given)[None]
 
+    def take_charge(self, where: np.ndarray) -> bool:
+        """Give a tuned weight to these numbers, whose rate alone does not hold them. True if any lacked one."""
+        is_new = np.isnan(self.given[where]) & ~self.is_tuned[where]
+        self.is_tuned[where] |= is_new
+        return bool(is_new.any())
+
     def weights(
-        self, layout: Layout, gradient: np.ndarray, sizes: np.ndarray, tuning: np.ndarray
+        self, evaluation: Evaluation, sizes: np.ndarray, tuning: np.ndarray, reference: float
     ) -> np.ndarray:
         if not self.is_tuned.any():
             return np.broadcast_to(self._fixed, sizes.shape)
-        # The floor keeps a step within 1e4 times the variable's size.
-        floor = 1e-4 * np.sqrt(layout.sums(gradient * gradient))[:, layout.owner] / sizes
-        return np.where(self.is_tuned, np.maximum(tuning[:, None] * self.base / sizes**2, floor), self._fixed)
+        # The floor keeps a step within about 1e4 times the variable's size.
+        floor = 1e-4 * _pulls(evaluation, reference)[:, evaluation.pricer.layout.owner]
+        return np.where(self.is_tuned, np.maximum(tuning[:, None] * self.base, floor) / sizes**2, self._fixed)
 
 
-def initial_base(layout: Layout, evaluation: Evaluation, sizes: np.ndarray, reference: float) -> np.ndarray:
+def _pulls(evaluation: Evaluation, reference: float) -> np.ndarray:
+    """Per variable, sum |g| |x|."""
+    return capped(
+        evaluation.pricer.layout.sums(evaluation.elasticities), reference, evaluation.objective[:, None]
+    )
+
+
+def initial_base(evaluation: Evaluation, reference: float) -> np.ndarray:
     """Weights with which a first gradient step is about as long as the variable."""
-    price, kept = evaluation.gradients
-    pulls = np.sqrt(layout.sums((np.abs(price) + np.abs(kept)) ** 2)) * sizes[:, layout.starts]
-    typical = np.maximum(pulls.mean(axis=1, keepdims=True), 1e-3 * reference / pulls.shape[1])
-    return np.maximum(pulls, np.where(typical > 0, typical, 1))[:, layout.owner]
+    pulls = _pulls(evaluation, reference)
+    typical = np.maximum(pulls.mean(axis=1, keepdims=True), reference / pulls.shape[1])
+    return np.maximum(pulls, typical)[:, evaluation.pricer.layout.owner]
 
 
 class Metric:

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from scamodel.iteration.space import Lanes, Point, Space, Tally
+from scamodel.iteration.space import Lanes, Point, Space, Tally, capped
 from scamodel.iteration.steps import Move
 
 SCHEDULES = ("jacobi", "gauss-seidel", "colored")
@@ -48,4 +48,6 @@ def play(schedule: str, space: Space, start: Point, move: Move, is_guess: Lanes,
         gains = np.abs([part.gain for part in tallies]) + 1e-300
         is_even = np.ptp(lengths, axis=0) == 0
         length = np.where(is_even, lengths[0], (gains * lengths).sum(axis=0) / gains.sum(axis=0))
-    return Round(target, point, length, space.merit(start) - space.merit(point), tally, is_guess)
+    level = space.merit(start)
+    tally.sensitivity = capped(tally.sensitivity, space.reference, level)
+    return Round(target, point, length, level - space.merit(point), tally, is_guess)

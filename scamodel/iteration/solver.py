@@ -22,7 +22,6 @@ from scamodel.iteration.penalty import Penalty
 from scamodel.iteration.proximal import Metric, Proximal, given_weights, initial_base, require_curvature
 from scamodel.iteration.signalling import Network
 from scamodel.iteration.stopping import FEASIBLE
-from scamodel.iteration.units import sizes_of
 from scamodel.responses.group import Solvers
 from scamodel.responses.template import Template
 from scamodel.structure.analysis import Structure
@@ -203,9 +202,7 @@ def local_space(
     if options.least_curvature and not options.has_metric:
         require_curvature(given.min(), options.least_curvature)
     reference = compiled.reference
-    base = initial_base(
-        layout, evaluation, sizes_of(layout, evaluation.point, compiled.units.norm), reference
-    )
+    base = initial_base(evaluation, reference)
     is_newton = isinstance(options.metric, str) and options.metric == "newton"
     space = LocalSpace(
         engine, compiled.units, Proximal(given, engine.is_curved, base), reference,
@@ -238,7 +235,8 @@ def outcomes_of(compiled: Compiled, runs: Sequence[Run]) -> list[Outcome]:
         history, violation = run.history.copy(), float(missed.max(initial=0))
         history[:, 0] = sense * (history[:, 0] + compiled.offset)
         value = sense * (run.objective + compiled.offset)
-        status = "stalled" if run.status == "converged" and violation > FEASIBLE else run.status
+        is_false = run.status == "converged" and (violation > FEASIBLE or compiled.is_at_pole(run.point))
+        status = "stalled" if is_false else run.status
         failure = _failure(compiled, run, missed) if status in ("infeasible", "failed") else ""
         outcomes.append(
             Outcome(status, run.point, value, run.residual, violation, history, np.array([value]), failure)

@@ -71,9 +71,12 @@ class Space(Protocol):
     tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
     """
 
-    lanes: int
     reference: float
     tuning: Lanes
+
+    @property
+    def lanes(self) -> int:
+        """How many starts run side by side."""
 
     def begin_round(self, point: Point, accuracy: float | None) -> None:
         """Called once per round, with the accuracy wanted of the responses; None for exact ones."""
@@ -105,6 +108,14 @@ def between(space: Space, start: Point, end: Point, length: Lanes) -> Point:
     if (length == 1).all():
         return end
     return space.blend([start, end], np.stack([1 - length, length], axis=1)) if length.any() else start
+
+
+def capped(change: np.ndarray, reference: float, level: np.ndarray) -> np.ndarray:
+    """A first-order change of the objective, held to what an objective of this size can plausibly do.
+
+    At the edge of a domain a slope may be huge. It must not make every other gain look negligible.
+    """
+    return np.minimum(change, 10 * (reference + np.abs(level)))
 
 
 def rounded(values: np.ndarray, bits: int) -> np.ndarray:

@@ -63,7 +63,9 @@ class Starts:
         uniform = (compiled.units.entry * compiled.direction)[None]
         if is_uniform.all():
             return self.projected(uniform)
-        return self.projected(np.where(is_uniform, uniform, self._inner(np.random.default_rng(seed), 1)))
+        return self.projected(
+            np.where(is_uniform, uniform, self._inner(np.random.default_rng(seed), 1, False))
+        )
 
     def varied(self, seed: int, count: int) -> np.ndarray:
         """Further starts. Where users interfere, the best point often has most of them off.
@@ -95,18 +97,21 @@ class Starts:
             points.insert(0, self.projected(on * np.where(is_on[:, owner], 1, off)))
         return np.concatenate(points)
 
-    def _inner(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """Mixtures of two projected points, which lie inside the set and differ from user to user."""
+    def _inner(self, random: np.random.Generator, count: int, is_bold: bool = True) -> np.ndarray:
+        """Mixtures of two projected points, which lie inside the set and differ from user to user.
+
+        Bold ones reach into the corners too.
+        """
         compiled = self._compiled
         (first, is_signed), (second, _) = (random_points(compiled, random, count) for _ in range(2))
-        size = compiled.units.entry
+        size, reach = compiled.units.entry, 1 + 4 * is_bold * random.random((count, 1))
         ends = [
             np.where(is_signed, 0.7 * first, 2 * first),
-            np.where(is_signed, 2 * second, -2 * second * np.sign(first * second)),
+            np.where(is_signed, 2 * second * reach, -2 * second * np.sign(first * second)),
         ]
         near, far = (self.projected(compiled.layout.project(size * end)) for end in ends)
-        share = random.uniform(0.55, 0.95, (count, len(compiled.structure.blocks)))[:, compiled.block_of]
-        return far + share * (near - far)
+        share = random.uniform(0.05 if is_bold else 0.55, 0.95, (count, len(compiled.structure.blocks)))
+        return far + share[:, compiled.block_of] * (near - far)
 
     def projected(self, points: np.ndarray) -> np.ndarray:
         """The nearest points that meet the convex constraints."""

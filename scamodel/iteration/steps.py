@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 
 from scamodel.errors import ModelError
-from scamodel.iteration.space import Lanes, Point, Reply, Space, between, rounded
+from scamodel.iteration.space import Lanes, Point, Reply, Space, between, capped, rounded
 
 # (space, where the users responded, their reply, lanes to leave alone) -> (next point, step length)
 Move = Callable[[Space, Point, Reply, Lanes], tuple[Point, Lanes]]
@@ -146,7 +146,8 @@ class Armijo(StepRule):
 
     def search(self, space: Space, start: Point, reply: Reply, is_idle: Lanes) -> tuple[Point, Lanes]:
         """Idle lanes take the full step. Where no step is good enough, the length is zero."""
-        level, gain = space.merit(start), np.maximum(reply.tally.gain, 0)
+        level = space.merit(start)
+        gain = capped(np.maximum(reply.tally.gain, 0), space.reference, level)
         lengths, is_open = np.ones(space.lanes), ~is_idle
         while True:
             point = between(space, start, reply.point, lengths)

@@ -59,6 +59,5 @@ def knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float:
 def sensitivity_at(engine: Engine, points: np.ndarray) -> float:
     """The largest sum |g| |x| among the points inside the objective's domain; 0 if there is none."""
     evaluation = engine.evaluate(points)
-    price, kept = evaluation.gradients
-    found = np.vecdot(np.abs(price) + np.abs(kept), np.abs(points))
+    found = evaluation.elasticities.sum(axis=1)
     return float(found[np.isfinite(evaluation.objective) & np.isfinite(found)].max(initial=0))

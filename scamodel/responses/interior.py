@@ -88,7 +88,7 @@ class InteriorPoint:
 
     def __call__(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         self._scaler = self._scaler or Scaler(self._form)
-        scaled = self._scaler(request, smallest=0.1)
+        scaled = self._scaler(request, smallest=1.0)
         solution, is_found = _solve(*self._assemble(self._scaler, scaled), scaled.centre, request.accuracy)
         return self._scaler.response(scaled, solution), is_found
 
@@ -162,9 +162,9 @@ def _solve(
     pairs = []  # per cone, S and Z stacked
     for cone in cones:
         values, basis = linalg.eigh(cone.apply(u) + cone.offset)
-        values = np.maximum(values, 0.3)
+        values = np.maximum(values, 1)
         pairs.append(
-            np.stack([linalg.from_spectrum(v, basis) for v in (values, (cone.weight[..., 0] + 0.1) / values)])
+            np.stack([linalg.from_spectrum(v, basis) for v in (values, (cone.weight[..., 0] + 1) / values)])
         )
     degree = max(sum(cone.offset.shape[1] * cone.offset.shape[2] for cone in cones), 1)
     system = np.zeros((count, size + targets.shape[1], size + targets.shape[1]))
@@ -226,7 +226,11 @@ def _solve(
                 moves.append(np.stack([primal, dual]))
                 room = np.maximum(room, cone.room(whitener, moves[-1]))
             length = np.where(
-                is_open, np.minimum(1, (0.98 if is_corrector else 1) / np.maximum(room, 1e-9)), 0
+                is_open,
+                np.minimum(
+                    1, (np.where(room < 1.1, 0.99, 0.9) if is_corrector else 1) / np.maximum(room, 1e-9)
+                ),
+                0,
             )
             along = length[:, None, None, None]
             if not is_corrector:

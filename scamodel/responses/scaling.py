@@ -64,6 +64,9 @@ class Scaler:
         wanted = [form.weights, *form.atoms, *(arg for args in inputs for arg in args)]
         wanted += [node for affine in affines for node in affine[2:]]
         wanted += [_balancer(atom) for atom in form.atoms if _is_balanced(atom)]
+        self._is_abs = np.zeros(form.length, dtype=bool)
+        for atom in form.atoms:
+            self._is_abs[form.span(atom)] = atom.op == "abs"
         self._nodes = list(dict.fromkeys(wanted))
         self._formulas, self._inputs = Formulas(form.template, self._nodes), inputs
 
@@ -108,6 +111,12 @@ class Scaler:
         cost = values[form.weights] * stretch
         cost[:, : form.size] += form.coordinates(request.price) * size
         tau = form.diagonal(request.tau) * size**2
+        # A root's tangent puts a huge weight on |x| near zero. A far smaller one holds x there as well.
+        others = np.maximum(np.abs(cost[:, ~self._is_abs]).max(axis=1), tau.max(axis=1))[:, None]
+        if self._is_abs.any():
+            weights = cost[:, self._is_abs]
+            mildest = np.where(weights > 0, weights, np.inf).min(axis=1, keepdims=True)
+            cost[:, self._is_abs] = np.minimum(weights, 1e4 * np.maximum(others, mildest))
         unit = np.maximum(np.abs(cost).max(axis=1), tau.max(axis=1))
         metric = penalty = None
         if request.metric is not None:

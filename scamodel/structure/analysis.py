@@ -26,6 +26,7 @@ class Structure:
     Attributes:
         terms: The objective's summands that have variables.
         offset: The rest of the objective.
+        poles: The limits that stand for open domains, on whose edge a term is infinite.
         fixed_conditions: Constraints without variables.
     """
 
@@ -74,7 +75,9 @@ class Structure:
             user = self.user_of[next(iter(arg.variables))]
             if all(self.user_of[variable] == user for variable in arg.variables):
                 needs[arg, need] = None
-        return [limit for need in needs if (limit := domain_limit(*need, self.curvature)) is not None]
+        found = {need: limit for need in needs if (limit := domain_limit(*need, self.curvature)) is not None}
+        self.poles = {limit for (_, need), limit in found.items() if need in ("positive", "definite")}
+        return list(found.values())
 
     @cached_property
     def terms_of(self) -> dict[Node, list[int]]:

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 import scamodel as sca
 from scamodel import wireless
@@ -121,3 +121,12 @@ def test_a_feasibility_problem():
     result = sca.Problem(cp.Minimize(0), [cp.sum_squares(x) == 25, x[0] * x[1] == 12, x >= 0]).solve()
     assert result.status == "converged"
     np.testing.assert_allclose(np.sort(x.value), [3, 4], atol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "cvxpy"])
+def test_a_root_penalty_with_an_entry_at_zero(backend):
+    x, target = cp.Variable(3), np.array([3, 0.2, -2])
+    problem = sca.Problem(cp.Minimize(cp.sum_squares(x - target) + cp.sum(cp.sqrt(cp.abs(x)))))
+    assert problem.solve(start={x: [1, 0, -1]}, backend=backend).status == "converged"
+    size = [brentq(lambda v, t=t: 2 * (v - t) + 0.5 / np.sqrt(v), 1, 3) for t in (3, 2)]
+    np.testing.assert_allclose(x.value, [size[0], 0, -size[1]], atol=1e-4)

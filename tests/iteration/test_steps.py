@@ -129,11 +129,11 @@ def test_armijo_takes_the_first_length_with_sufficient_decrease():
     assert problem.solve(step=sca.Armijo(share=0.8, shrink=0.25), **options).history.step[1] == 1 / 16
 
 
-@pytest.mark.parametrize("step", [None, sca.Constant(1.0)])
+@pytest.mark.parametrize("step", [None, sca.Diminishing(0.1)])
 def test_a_step_that_leaves_a_domain_is_shortened(step):
     x, y = cp.Variable(), cp.Variable()
     problem = sca.Problem(cp.Minimize(-sca.linearize(cp.log(1 - x - y)) + (x - 2) ** 2 + (y - 2) ** 2))
-    result = problem.solve(start={x: 0, y: 0}, step=step)
+    result = problem.solve(start={x: 0, y: 0}, step=step, tau=2)
     assert result.history.step[1] < 1
     assert np.isfinite(result.history.value).all()
     assert [x.value, y.value] == pytest.approx([(5 - np.sqrt(13)) / 4] * 2, abs=1e-4)

@@ -36,7 +36,7 @@ def test_rescaled_and_permuted_networks(seed, kind, backend):
     assert found.status == "converged"
     assert found.value / bandwidth == pytest.approx(expected.value, rel=1e-7)
     np.testing.assert_allclose([found[y_i] / unit for y_i in y], [expected[x[i]] for i in order], atol=1e-3)
-    assert backend == "cvxpy" or abs(found.iterations - expected.iterations) <= 1
+    np.testing.assert_allclose(found.history.value[:3] / bandwidth, expected.history.value[:3], rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e7])
