@@ -2,6 +2,7 @@ site_name: scamodel
 site_description: Nonconvex multi-user optimization in CVXPY, solved by partial linearization
 theme:
   name: readthedocs
+extra_css: [style.css]
 use_directory_urls: false  # so that the built pages also work straight from the disk
 
 nav:

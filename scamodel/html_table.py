@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 _STYLE = 'style="text-align:left;vertical-align:top"'
-_LONGEST_LINE = 240
+_LONGEST_LINE, _KEPT_ENDS = 240, 110
 _LONG_WORD = re.compile(r"\S{40}")  # a browser breaks lines only at spaces
 
 
@@ -34,5 +34,6 @@ def _cell(lines: Sequence[str], tag: str) -> str:
 
 
 def _text(line: str) -> str:
-    short = line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + "..."
+    # Cut the middle, since a line ends with its reason or its advice.
+    short = line if len(line) <= _LONGEST_LINE else f"{line[:_KEPT_ENDS]} ... {line[-_KEPT_ENDS:]}"
     return html.escape(_LONG_WORD.sub("\\g<0>\N{ZERO WIDTH SPACE}", short))
