@@ -103,13 +103,18 @@ class Feasibility:
             reach = np.exp(np.log(distance[is_known]).mean())
         is_upper = is_known & (origin < 0) & (near > origin)
         conditions, variables = self._incidence
+        # A vector is sized by the loosest row of a mask. A covariance takes the tightest, so that its start
+        # is feasible as it stands: projecting a large one is costly.
+        is_matrix = np.array([variable.data.kind.hermitian for variable in self._layout.variables])
         for rows, pick, chosen in (
             (is_upper, np.fmin, ~is_soft),
             (is_known, np.fmax, ~is_soft),
             (is_known, np.fmax, is_soft),
         ):
             by_condition = np.fmax.reduceat(np.where(rows, distance, np.nan), self._firsts)
+            tightest = pick.reduceat(np.where(rows, distance, np.nan), self._firsts)
+            candidates = np.where(is_matrix[variables], tightest[conditions], by_condition[conditions])
             found = np.full(len(sizes), np.nan)
-            pick.at(found, variables, np.where(chosen, by_condition, np.nan)[conditions])
+            pick.at(found, variables, np.where(chosen[conditions], candidates, np.nan))
             sizes = np.where(np.isnan(sizes), found, sizes)
         return sizes

@@ -19,6 +19,10 @@ def is_atom(node: Node) -> bool:
     return bool(node.variables and node.args) and node.op not in _LINEAR
 
 
+def is_linear(root: Node) -> bool:
+    return not any(map(is_atom, postorder([root], lambda node: node.args if node.variables else ())))
+
+
 class Affine(NamedTuple):
     """value.flat[rows] += coefficients * z[columns], plus `offset`. z is real; the rest may be complex."""
 

@@ -16,6 +16,48 @@ from scamodel.responses.multipliers import find_multiplier
 from scamodel.responses.template import Formulas, Request
 
 
+class RateData:
+    """The weights and whitened channels of a form's rates."""
+
+    def __init__(self, form: Form, rates: list[MatrixRate]) -> None:
+        self._form, self._rates = form, rates
+        self._kind, self._count = form.template.variables[0].data.kind, len(form.template.variables)
+        parts = [part for rate in rates for part in rate[1:] if part is not None]
+        self._formulas = Formulas(form.template, [form.objective.coefficients, *parts])
+
+    def __call__(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """Weights (rows, covariances) and channels (rows, covariances, m, n), padded with zeros."""
+        costs, *values = self._formulas(request)
+        n, found = self._kind.shape[0], iter(values)
+        m = max(rate.background.shape[0] for rate in self._rates)
+        weights = np.zeros((len(costs), self._count))
+        channels = np.zeros((len(costs), self._count, m, n), dtype=complex if self._kind.complex else float)
+        for k, rate in enumerate(self._rates):
+            background = next(found)
+            channel = np.eye(n) if rate.channel is None else next(found)
+            if rate.gain is not None:
+                channel = channel * np.sqrt(next(found))[:, None, None]
+            if (background != np.eye(background.shape[1])).any():
+                channel = linalg.inverse(linalg.cholesky(linalg.hermitian_part(background))) @ channel
+            if np.iscomplexobj(channel) and not self._kind.complex:
+                channel = np.full(
+                    channel.shape, np.nan
+                )  # a real covariance on a complex channel has no formula
+            position = self._form.template.variables.index(rate.variable)
+            weights[:, position], channels[:, position, : background.shape[1]] = -costs[:, k], channel
+        return weights, channels
+
+
+def water_levels(w: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """f at the eigenvalues, and its divided differences, from which a matrix function's derivative is made."""
+    is_on = w * gains > 1
+    noise = np.where(is_on, 1 / gains, 0)
+    levels = (w - noise) * noise
+    a, b = noise[..., None], noise[..., None, :]
+    mixed = (levels[..., None] - levels[..., None, :]) / (gains[..., None] - gains[..., None, :])
+    return levels, np.where(is_on[..., None] == is_on[..., None, :], a * b * (a + b - w[..., None]), mixed)
+
+
 class _Fill:
     """The formula above, in the eigenbasis of the price. Only rows whose multiplier changed are redone."""
 
@@ -36,21 +78,16 @@ class _Fill:
         half = give[..., None] * adjoints
         gains, modes = linalg.eigh(channels @ half)
         self.beams[rows] = beams = half @ modes
-        is_on = w * gains > 1
-        noise = np.where(is_on, 1 / gains, 0)
-        self.levels[rows] = levels = (w - noise) * noise
+        levels, differences = water_levels(w, gains)
+        self.levels[rows] = levels
         energy = (beams * beams.conj()).real
         spending = energy * levels[..., None, :]
         self.used[rows] = used = spending.sum(axis=(1, 2, 3))
-        # The derivative of a matrix function takes divided differences of its scalar function f.
-        a, b = noise[..., None], noise[..., None, :]
-        mixed = (levels[..., None] - levels[..., None, :]) / (gains[..., None] - gains[..., None, :])
-        differences = np.where(is_on[..., None] == is_on[..., None, :], a * b * (a + b - w[..., None]), mixed)
         overlap = adjoint(beams) @ beams
         slope = (differences * (overlap * overlap.conj()).real).sum(axis=(1, 2, 3))
         slope += 2 * (give[..., None] * spending).sum(axis=(1, 2, 3))
         # Newton's step is taken on the reciprocal of the water level, which is nearly linear in mu.
-        water = (energy * (w * noise)[..., None, :]).sum(axis=(1, 2, 3))
+        water = (energy * np.where(levels > 0, w / gains, 0)[..., None, :]).sum(axis=(1, 2, 3))
         self._slope[rows] = -slope * (water - used + allowed) / (water * allowed)
         return self.used / self._data[-1] - 1, self._slope
 
@@ -62,8 +99,7 @@ class Covariances:
         self._form, self._rates, self._is_equality = form, rates, is_equality
         self.name = "closed form: MIMO water-filling" if rates else "closed form: proximal step"
         self._kind, self._count = form.template.variables[0].data.kind, len(form.template.variables)
-        parts = [part for rate in rates for part in rate[1:] if part is not None]
-        self._data = Formulas(form.template, [form.objective.coefficients, *parts])
+        self._data = RateData(form, rates)
         affine = form.affine(budget) if budget else None
         self._budget = Formulas(form.template, [affine.coefficients, affine.offset]) if affine else None
 
@@ -123,30 +159,8 @@ class Covariances:
         is_even = (np.abs(weights - weights[:, :1]) <= 1e-14 * weights[:, :1]).all(axis=1)
         return power, is_even & (weights[:, 0] > 0) & (power >= 0)
 
-    def _whitened_channels(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
-        """Weights (rows, covariances) and channels (rows, covariances, m, n), padded with zeros."""
-        costs, *values = self._data(request)
-        n, found = self._kind.shape[0], iter(values)
-        m = max(rate.background.shape[0] for rate in self._rates)
-        weights = np.zeros((len(costs), self._count))
-        channels = np.zeros((len(costs), self._count, m, n), dtype=complex if self._kind.complex else float)
-        for k, rate in enumerate(self._rates):
-            background = next(found)
-            channel = np.eye(n) if rate.channel is None else next(found)
-            if rate.gain is not None:
-                channel = channel * np.sqrt(next(found))[:, None, None]
-            if (background != np.eye(background.shape[1])).any():
-                channel = linalg.inverse(linalg.cholesky(linalg.hermitian_part(background))) @ channel
-            if np.iscomplexobj(channel) and not self._kind.complex:
-                channel = np.full(
-                    channel.shape, np.nan
-                )  # a real covariance on a complex channel has no formula
-            position = self._form.template.variables.index(rate.variable)
-            weights[:, position], channels[:, position, : background.shape[1]] = -costs[:, k], channel
-        return weights, channels
-
     def _water_fill(self, request: Request, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights, channels = self._whitened_channels(request)
+        weights, channels = self._data(request)
         prices, basis = linalg.eigh(self._matrices(request.price))
         is_limited = (power > 0) & (power < np.inf)
         allowed = np.where(is_limited, power, np.inf)

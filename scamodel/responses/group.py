@@ -18,6 +18,7 @@ from scamodel.responses.covariance import Covariances
 from scamodel.responses.form import Form
 from scamodel.responses.interior import InteriorPoint
 from scamodel.responses.separable import Separable
+from scamodel.responses.shaped import Shaped
 from scamodel.responses.simplify import simplified
 from scamodel.responses.template import EXACT, Formulas, Request, Responder, Template, cut, in_turn
 from scamodel.responses.utility import Utility
@@ -27,6 +28,7 @@ from scamodel.structure.blocks import Block
 # Tried in this order. Each returns a responder for the forms that it recognises, and otherwise None.
 MATCHERS: list[Callable[[Form], Responder | None]] = [
     Covariances.match,
+    Shaped.match,
     Separable.match,
     Ball.match,
     InteriorPoint.match,

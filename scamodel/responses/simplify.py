@@ -8,8 +8,8 @@ import scipy.linalg
 
 from scamodel.algebra import build, maps
 from scamodel.algebra.leaves import Kind, VariableInfo
-from scamodel.algebra.nodes import Node, constant, postorder
-from scamodel.responses.affine import is_atom
+from scamodel.algebra.nodes import Node, constant
+from scamodel.responses.affine import is_linear
 from scamodel.structure.blocks import Block
 from scamodel.structure.constraints import Limit
 
@@ -92,12 +92,8 @@ def _plainer(limit: Limit, depth: int = 2) -> Iterator[Limit]:
     elif atom.op == "max":
         repeated = build.rearrange(rest, lambda a: np.broadcast_to(a[..., None], inner.shape))
         yield from _plainer(replace(limit, model=build.add(inner, repeated)), depth - 1)
-    elif atom.op == "abs" and not inner.complex and _is_linear(inner):
+    elif atom.op == "abs" and not inner.complex and is_linear(inner):
         yield replace(limit, model=build.add(inner, rest))
         yield replace(limit, model=build.subtract(rest, inner))
     else:
         yield limit
-
-
-def _is_linear(root: Node) -> bool:
-    return not any(map(is_atom, postorder([root], lambda node: node.args if node.variables else ())))

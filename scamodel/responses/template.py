@@ -187,6 +187,22 @@ class _Evaluator:
         return values
 
 
+def slopes_at_zero(template: Template, rows: Node, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """The value (requests, rows) and gradients (requests, rows, numbers) of a real vector, at zero.
+
+    Reverse passes find them without writing out a product such as G^H Q G entry by entry.
+    """
+    slots = [leaf for leaf in _inputs([rows]) if leaf.op == "slot"]
+    program = Program([*template.variables, *slots], [rows])
+    reader, (count, size) = program.reader([rows]), request.centre.shape
+    numbers = [flat_view(request.slots[slot.data.position], slot.complex) for slot in slots]
+    tape = program.run(np.zeros((count, size)), *numbers)
+    slopes = np.empty((count, rows.size, size))
+    for k, seed in enumerate(np.eye(rows.size)):
+        slopes[:, k] = program.gradient(tape, reader, np.broadcast_to(seed, (count, 1, rows.size)))[:, :size]
+    return reader.read(tape)[:, 0], slopes
+
+
 def _inputs(nodes: Sequence[Node]) -> list[Node]:
     return [node for node in reachable(nodes) if node.varying and not node.args]
 

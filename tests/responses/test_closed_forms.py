@@ -98,7 +98,8 @@ def test_covariances(no_cvxpy, name, receivers, tau, is_complex):
     h = gaussian(rng, receivers, 3) if is_complex else rng.normal(size=(receivers, 3))
     kept = -1.5 * cp.log_det(np.diag(1.0 + np.arange(receivers)) + h @ q @ h.conj().T) if receivers else 0
     constraints, start = covariance_set(name, q, rng)
-    solver = "closed form" if name in ("budget", "exact budget", "null") else "interior point"
+    is_shaped = name in ("per antenna", "shaping") and receivers
+    solver = "closed form" if name in ("budget", "exact budget", "null") or is_shaped else "interior point"
     check(no_cvxpy, q, kept, constraints, solver, tau, rng, start)
 
 
@@ -159,6 +160,16 @@ def test_a_closed_form_model_never_builds_a_cvxpy_problem(no_cvxpy):
     no_cvxpy()
     problem, q = mimo(wireless.rayleigh_channels(3, seed=0))
     assert problem.solve(start={q[0]: -np.eye(4), q[1]: 9 * np.ones((4, 4))}, starts=3).status == "converged"
+
+
+def test_per_antenna_limits_on_an_array_too_large_for_a_conic_solver(no_cvxpy):
+    # With one receive antenna every antenna sends at full power, in phase.
+    no_cvxpy()
+    rng, q = np.random.default_rng(0), cp.Variable((40, 40), hermitian=True)
+    h, limits = gaussian(rng, 1, 40), rng.uniform(0.5, 1, 40)
+    rate = cp.log_det(np.eye(1) + h @ q @ h.conj().T)
+    result = sca.Problem(cp.Maximize(rate), [q >> 0, cp.real(cp.diag(q)) <= limits]).solve()
+    assert result.value == pytest.approx(np.log1p((np.abs(h[0]) @ np.sqrt(limits)) ** 2), rel=1e-9)
 
 
 def test_a_doubtful_user_is_handed_on():

@@ -1,0 +1,131 @@
+"""Prints the tables of docs/performance.md: python -m benchmarks.performance [draws] [section].
+
+Every contender runs in a fresh process on one thread, after a tiny problem has warmed the libraries.
+"""
+
+import importlib.util
+import resource
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import astuple
+from functools import partial
+from typing import Any
+
+import loky
+import numpy as np
+
+from benchmarks.performance import contenders
+from benchmarks.performance.contenders import Timing, cognitive, evaluation, hand_loop, ipopt, scamodel, wmmse
+from scamodel import wireless
+
+Contender = Callable[[np.ndarray], Timing]
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _measure(contender: Contender, draw: Callable[..., np.ndarray], draws: int) -> Timing:
+    warnings.simplefilter("ignore")
+    contenders.scamodel(wireless.rayleigh_channels(2, antennas=2, seed=0))
+    mean = Timing(*np.mean([astuple(contender(draw(seed=seed))) for seed in range(draws)], axis=0))
+    mean.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+    return mean
+
+
+def measure(contender: Contender, draw: Callable[..., np.ndarray], draws: int) -> Timing:
+    with loky.ProcessPoolExecutor(1, env=ONE_THREAD) as pool:
+        return pool.submit(_measure, contender, draw, draws).result()
+
+
+def mimo(links: int, distance: float = 3, antennas: int = 4) -> Callable[..., np.ndarray]:
+    return partial(wireless.rayleigh_channels, links, distance, antennas=antennas)
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*titles: str) -> None:
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def solves(draws: int) -> None:
+    header("Network", "scamodel (ms)", "WMMSE (ms)", "Ratio", "Rounds", "WMMSE's rounds", "Rate / WMMSE's")
+    cells = {f"{k} MIMO links, d = {d}": mimo(k, d) for k in (10, 50, 100) for d in (1, 2, 3)}
+    cells |= {f"{k} SISO links, d = 3": partial(wireless.fir_gains, k) for k in (10, 100)}
+    for name, draw in cells.items():
+        ours, theirs = (measure(contender, draw, draws) for contender in (scamodel, wmmse))
+        times = f"{1e3 * ours.solve:.1f}", f"{1e3 * theirs.solve:.1f}", f"{ours.solve / theirs.solve:.2f}"
+        row(
+            name,
+            *times,
+            f"{ours.iterations:.1f}",
+            f"{theirs.iterations:.1f}",
+            f"{ours.rate / theirs.rate:.4f}",
+        )
+
+
+def totals(draws: int) -> None:
+    header(
+        "Problem",
+        "Method",
+        "Declare (s)",
+        "Compile (s)",
+        "Solve (s)",
+        "Total (s)",
+        "Rounds",
+        "Rate",
+        "Peak MB",
+    )
+    few = min(draws, 2)
+
+    def run(problem: str, method: str, contender: Contender, draw: Any, count: int = draws) -> Timing:
+        t = measure(contender, draw, count)
+        seconds = (f"{part:.3f}" for part in (t.declare, t.compile, t.solve, t.total))
+        row(problem, method, *seconds, f"{t.iterations:.1f}", f"{t.rate:.4f}", f"{t.megabytes:.0f}")
+        return t
+
+    typed = run(
+        "50 MIMO links",
+        "scamodel, typed term by term",
+        partial(scamodel, model={"by_term": True}),
+        mimo(50),
+        few,
+    )
+    conic = run("", 'scamodel, `backend="cvxpy"`', partial(scamodel, backend="cvxpy"), mimo(50), few)
+    loop = run("", "hand-written DPP loop", hand_loop, mimo(50), few)
+    helped = run("100 MIMO links", "scamodel, `mimo_rates`", scamodel, mimo(100))
+    tuned = run("", "WMMSE", wmmse, mimo(100))
+    shared = run("", "scamodel, one shared budget", partial(scamodel, model={"shared": 60}), mimo(100))
+    radio = run(
+        "20 cognitive links", "scamodel", partial(scamodel, model={"limits": cognitive}), mimo(20), few
+    )
+    radio_loop = run("", "hand-written DPP loop", partial(hand_loop, limits=cognitive), mimo(20), few)
+    large = run("10 links, 64 x 64 antennas", "scamodel", scamodel, mimo(10, antennas=64), 1)
+    siso = run("10 SISO links, 64 carriers", "scamodel", scamodel, partial(wireless.fir_gains, 10))
+    ratios = [
+        ("50 links typed term by term / the DPP loop, in total", typed.total / loop.total, 0.2),
+        ("100 links through `mimo_rates` / WMMSE, in total", helped.total / tuned.total, 1.5),
+        ("20 cognitive links / the DPP loop, in total", radio.total / radio_loop.total, 0.2),
+        ('A round with `backend="cvxpy"` / one of the DPP loop', conic.solve / conic.iterations / (loop.solve / loop.iterations), 1.1),
+        ("The objective and all prices of 100 links / a WMMSE round", measure(evaluation, mimo(100), 1).solve / (tuned.solve / tuned.iterations), 3),
+        ("100 links with a shared budget / without, solving", shared.solve / helped.solve, 5),
+        ("Peak memory with 64 antennas / 500 MB", large.megabytes / 500, 1),
+    ]  # fmt: skip
+    if importlib.util.find_spec("casadi"):
+        peer = run("", "CasADi with IPOPT", ipopt, partial(wireless.fir_gains, 10))
+        ratios.append(("10 SISO links / CasADi with IPOPT, in total", siso.total / peer.total, 1))
+    else:
+        print('\nIPOPT is left out; pip install ".[peers]" adds it.')
+    header("Ratio", "Measured", "Target")
+    for name, ratio, target in ratios:
+        row(name, f"{ratio:.2f}", f"at most {target}" + (" (missed)" if ratio > target else ""))
+
+
+if __name__ == "__main__":
+    sections = {"solves": solves, "totals": totals}
+    for section in sys.argv[2:] or sections:
+        sections[section](int(sys.argv[1]) if sys.argv[1:] else 5)
