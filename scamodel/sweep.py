@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 from scamodel.algebra.nodes import Node
-from scamodel.errors import Error, ModelError, SolveError
+from scamodel.errors import ModelError, SolveError
+from scamodel.iteration.ensemble import ensemble_size, solve_each
 from scamodel.iteration.options import Options
 from scamodel.iteration.solver import Outcome, Solver
 from scamodel.parallel.crew import Crew
@@ -113,28 +114,45 @@ class Sweeper:
         return self._sweep(interrupted)
 
     def _solve_here(self, draws: Iterable[Draw]) -> None:
-        for number in self._valid(draws):
-            try:
-                outcome = self._solver.solve(self._defaults | self._drawn[number], self._options, self._start)
-            except Exception as error:  # whatever one draw does, the others go on
-                self._record(number, error.with_traceback(None) if isinstance(error, Error) else error)
-                continue
-            if outcome.status == "interrupted":
-                raise KeyboardInterrupt
-            self._record(number, outcome)
+        for batch in self._batches(draws):
+            values = [self._defaults | self._drawn[number] for number in batch]
+            for number, answer in zip(batch, solve_each(self._solver, values, self._options, self._start)):
+                self._record(number, answer)
 
     def _solve_on(self, crew: Crew, draws: Iterable[Draw]) -> None:
         position = {leaf: k for k, leaf in enumerate(self._declaration.parameters)}
         job = DrawJob(self._solver.model, self._defaults, self._options, list(position), self._start)
-        numbers: list[int] = []
+        batches: list[list[int]] = []
 
-        def tasks() -> Iterator[dict[int, np.ndarray]]:
+        def tasks() -> Iterator[list[dict[int, np.ndarray]]]:
+            for batch in self._batches(draws):
+                batches.append(batch)
+                yield [
+                    {position[leaf]: value for leaf, value in self._drawn[number].items()} for number in batch
+                ]
+
+        for task, answers in Farm(crew, job, tasks(), time.perf_counter()):
+            for k, number in enumerate(batches[task]):
+                self._record(number, answers if isinstance(answers, Exception) else answers[k])
+
+    def _batches(self, draws: Iterable[Draw]) -> Iterator[list[int]]:
+        """The sound draws' numbers, in batches that are the same for any number of workers."""
+        batch, size = list[int](), 0
+        try:
             for number in self._valid(draws):
-                numbers.append(number)
-                yield {position[leaf]: value for leaf, value in self._drawn[number].items()}
-
-        for task, answer in Farm(crew, job, tasks(), time.perf_counter()):
-            self._record(numbers[task], answer)
+                size = size or ensemble_size(
+                    self._solver, self._defaults | self._drawn[number], self._options
+                )
+                batch.append(number)
+                if len(batch) == size:
+                    yield batch
+                    batch = []
+        except KeyboardInterrupt:  # it came while drawing; what was drawn before is quickly finished
+            if batch:
+                yield batch
+            raise
+        if batch:
+            yield batch
 
     def _valid(self, draws: Iterable[Draw]) -> Iterator[int]:
         """Copy each draw as it comes. Yield its number if its values are sound, or else record a failure."""

@@ -8,7 +8,7 @@ import pytest
 import scamodel as sca
 from benchmarks.rivals import siso_wmmse
 from scamodel import wireless
-from scamodel.iteration import solver
+from scamodel.iteration import ensemble, solver
 from scamodel.iteration.local import LocalSpace
 
 
@@ -190,3 +190,39 @@ def test_slips_in_the_call_are_raised(links):
     ):
         with pytest.raises(sca.ModelError, match=complaint):
             links.sweep(draws, **options)
+
+
+@pytest.mark.parametrize("kind", ["siso", "mimo", "sparse mimo"])
+def test_draws_side_by_side_equal_draws_one_by_one(monkeypatch, kind):
+    if kind == "siso":
+        data, x = cp.Parameter((4, 4, 3)), [cp.Variable(3, nonneg=True) for _ in range(4)]
+        rates, values = (
+            wireless.siso_rates(data, x),
+            [9 * wireless.fir_gains(4, 2, carriers=3, seed=k) for k in range(19)],
+        )
+    else:
+        data, x = (
+            cp.Parameter((12, 12, 2, 2), complex=True),
+            [cp.Variable((2, 2), hermitian=True) for _ in range(12)],
+        )
+        ring = {(i, j % 12): data[i, j % 12] for i in range(12) for j in (i, i + 1, i + 2)}
+        rates = wireless.mimo_rates(ring if kind == "sparse mimo" else data, x)
+        values = [wireless.rayleigh_channels(12, antennas=2, seed=k) for k in range(19)]
+    weight = cp.Parameter(nonneg=True)
+    problem = sca.Problem(
+        cp.Maximize(weight * rates[0] + sum(rates[1:])), [wireless.power_budget(x_i, 2) for x_i in x]
+    )
+    draws, lanes, run_batch = (
+        [{data: value, weight: 1.0 + k} for k, value in enumerate(values)],
+        [],
+        ensemble.run_batch,
+    )
+    monkeypatch.setattr(ensemble, "run_batch", lambda *args: lanes.append(len(args[2])) or run_batch(*args))
+    sweep = problem.sweep(draws, progress=False)
+    assert lanes == [16, 3]
+    for draw, found in zip(draws, sweep):
+        data.value, weight.value = draw[data], draw[weight]
+        alone = problem.sweep([{}], progress=False)[0]
+        assert found.status == "converged"
+        assert found.value == pytest.approx(alone.value, rel=1e-10)
+        np.testing.assert_allclose(found.prices[x[0]], alone.prices[x[0]], atol=1e-4)

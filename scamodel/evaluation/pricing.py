@@ -66,7 +66,7 @@ class Evaluation:
         self.terms = self._weights = np.zeros((len(point), 0))
         if pricer._terms:
             cores, weights = pricer._terms
-            self._weights = weights.read(pricer.program.fixed)[0]
+            self._weights = weights.read(pricer.program.fixed)[:, 0]
             self.terms = cores.read(self._tape) * self._weights
         self.objective = self.terms.sum(axis=1)
         self.rows = pricer._rows.read(self._tape)[:, 0] if pricer._rows else self.terms[:, :0]

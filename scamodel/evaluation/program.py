@@ -74,13 +74,21 @@ class Program:
 
     def _store(self, node: Node, value: np.ndarray) -> None:
         start = self._offsets[node]
-        self.fixed[0, start : start + width(node)] = flat_view(value, node.complex, leading=0)
+        self.fixed[:, start : start + width(node)] = flat_view(
+            value, node.complex, value.ndim - len(node.shape)
+        )
 
     def bind(self, parameters: Mapping[Node, np.ndarray]) -> None:
-        """Take the parameters' values. Arrays read from `fixed` before are no longer valid."""
+        """Take the parameters' values, with a leading axis if they differ by lane.
+
+        Arrays read from `fixed` before are no longer valid.
+        """
         if self._bound_to is parameters or (self._bound_to is not None and not self._parameters):
             return
         self._bound_to = None  # an interrupted call must not pass for a finished one
+        lanes = max([parameters[node].size // node.size for node in self._parameters], default=1)
+        if lanes != len(self.fixed):
+            self.fixed = np.repeat(self.fixed[:1], lanes, axis=0)
         for node in self._parameters:
             self._store(node, parameters[node])
         with np.errstate(all="ignore"):

@@ -82,20 +82,38 @@ class WireStep:
         self._transposed = self._matrix.T  # shares its entries with the matrix
         self._fixed_part = bound.matrix(height)[:2] if bound.runs else None
         self._offset: np.ndarray | float = 0.0
+        self._per_lane: scipy.sparse.csr_array | None = None
 
     def bind(self, fixed: np.ndarray) -> None:
         if self._gains is not None:
             places, sources = self._gains
             self._matrix.data[places] = fixed[0, sources]
+            self._per_lane = (
+                _block_diagonal(self._matrix, places, fixed[:, sources]) if len(fixed) > 1 else None
+            )
         if self._fixed_part is not None:
             matrix, columns = self._fixed_part
             self._offset = product(matrix, fixed[:, columns])
 
     def forward(self, tape: np.ndarray) -> None:
-        np.add(product(self._matrix, tape[:, self._columns]), self._offset, out=tape[:, self._span])
+        matrix = self._matrix if self._per_lane is None else self._per_lane
+        np.add(product(matrix, tape[:, self._columns]), self._offset, out=tape[:, self._span])
 
     def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
-        gradients[:, self._columns] += product(self._transposed, gradients[:, self._span])
+        matrix = self._transposed if self._per_lane is None else self._per_lane.T
+        gradients[:, self._columns] += product(matrix, gradients[:, self._span])
+
+
+def _block_diagonal(
+    matrix: scipy.sparse.csr_array, places: np.ndarray, gains: np.ndarray
+) -> scipy.sparse.csr_array:
+    """One copy of `matrix` per lane, each with that lane's gains."""
+    lanes, (height, length) = np.arange(len(gains))[:, None], matrix.shape
+    data = np.tile(matrix.data, (len(gains), 1))
+    data[:, places] = gains
+    pointers = np.r_[0, (matrix.indptr[1:] + lanes * matrix.nnz).reshape(-1)]
+    parts = data.reshape(-1), (matrix.indices + lanes * length).reshape(-1), pointers
+    return scipy.sparse.csr_array(parts, shape=(len(gains) * height, len(gains) * length))
 
 
 class _Entries:
@@ -155,16 +173,18 @@ class SpreadStep:
         self._sources = Reader(sources if self._is_dense else links, offsets)
 
     def bind(self, fixed: np.ndarray) -> None:
-        numbers = fixed[0].take(self._channel_numbers)
-        channels = (numbers.view(complex) if self._is_complex else numbers).reshape(-1, *self._shape)
+        numbers = fixed.take(self._channel_numbers, axis=1)
+        channels = (numbers.view(complex) if self._is_complex else numbers).reshape(
+            len(fixed), -1, *self._shape
+        )
         if not self._is_dense:
             self._channels = channels, np.ascontiguousarray(adjoint(channels))
             return
         receivers, senders, (m, n) = self._result.count, self._sources.count, self._shape
-        dense = np.zeros((receivers, senders, m, n), dtype=channels.dtype)
-        dense[self._receivers, self._senders] = channels
-        by_sender = dense.transpose(1, 0, 2, 3).reshape(senders, receivers * m, n)
-        by_receiver = dense.transpose(0, 2, 1, 3).reshape(receivers, m, senders * n)
+        dense = np.zeros((len(fixed), receivers, senders, m, n), dtype=channels.dtype)
+        dense[:, self._receivers, self._senders] = channels
+        by_sender = dense.swapaxes(1, 2).reshape(-1, senders, receivers * m, n)
+        by_receiver = dense.swapaxes(2, 3).reshape(-1, receivers, m, senders * n)
         self._channels = by_sender, np.ascontiguousarray(adjoint(by_receiver))
         self._reversed = by_receiver, np.ascontiguousarray(adjoint(by_sender))
 

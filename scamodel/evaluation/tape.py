@@ -1,6 +1,6 @@
 """Reading node values from a tape: one real array of shape (lanes, length) that holds them all.
 
-Nodes that do not vary live on a second, fixed tape with a single lane.
+Nodes that do not vary live on a second, fixed tape with one lane, or one per draw of the parameters.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ class Reader:
         self.like, self.count, self.width = nodes[0], len(nodes), width(nodes[0])
         starts = np.array([offsets[node] for node in nodes])
         self._where: slice | np.ndarray = slice(starts[0], starts[0] + self.count * self.width)
-        self._scatter = None
+        self._scatter: tuple[slice, scipy.sparse.csr_array] | None = None
         if (np.diff(starts) != self.width).any():
             self._where = (starts[:, None] + np.arange(self.width)).reshape(-1)
 
@@ -49,5 +49,7 @@ class Reader:
 
 
 def product(matrix: scipy.sparse.sparray, lanes: np.ndarray) -> np.ndarray:
-    """`matrix` applied to each lane."""
-    return (matrix @ lanes[0])[None] if len(lanes) == 1 else (matrix @ lanes.T).T
+    """`matrix` applied to each lane, or to all of them in a row if it is that wide."""
+    if matrix.shape[1] == lanes.size > 0:
+        return (matrix @ lanes.reshape(-1)).reshape(len(lanes), -1)
+    return (matrix @ lanes.T).T

@@ -11,8 +11,9 @@ from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.program import evaluate
 from scamodel.iteration.checks import ProbeChecks
 from scamodel.iteration.feasibility import Feasibility, plain_direction
+from scamodel.iteration.space import Reference
 from scamodel.iteration.starts import Starts, random_points
-from scamodel.iteration.units import Units, knee, sensitivity_at
+from scamodel.iteration.units import Units, knee, sensitivities_at
 from scamodel.responses.engine import Engine
 from scamodel.responses.group import Settings, Solvers
 from scamodel.responses.template import Template
@@ -80,6 +81,20 @@ class Compiled:
             self._checks.run(self._probes(), parameters)
         self._is_bound = True
 
+    @property
+    def only_terms_follow_data(self) -> bool:
+        """Whether the start, the units and the checks are the same for all values of the parameters."""
+        return bool(self.units) and not (
+            self._units_follow_data or self._checks or self.structure.offset.op != "constant"
+        )
+
+    def bind_lanes(self, stacked: Values, points: np.ndarray) -> bool:
+        """Take one draw of the parameters per lane of `points`. False if some lane is outside the domain."""
+        self.bind(stacked, self._settings)
+        engine = self.engine(self._settings)
+        self.reference = sensitivities_at(engine, np.repeat(self._probes()[:1], len(points), axis=0))
+        return bool(np.all(self.reference) and np.isfinite(engine.evaluate(points).objective).all())
+
     def engine(self, settings: Settings) -> Engine:
         if settings not in self._engines:
             structure = self.structure
@@ -128,14 +143,17 @@ class Compiled:
         return self._units
 
     @cached_property
-    def reference(self) -> float:
+    def reference(self) -> Reference:
         """The objective's sensitivity at a typical point. It stands in where the gradient vanishes."""
         engine, probes = self.engine(self._settings), self._probes()
-        found = sensitivity_at(engine, probes[:1]) or sensitivity_at(engine, np.abs(probes) * self.direction)
+        found = (
+            sensitivities_at(engine, probes[:1])[0]
+            or sensitivities_at(engine, np.abs(probes) * self.direction).max()
+        )
         if not found and engine.terms:  # no probe lies in the objective's domain
             starts = self.starts(self._settings)
-            found = sensitivity_at(engine, starts.inside_domain(starts.default(0), 0))
-        return found or 1.0  # a constant objective has no unit
+            found = sensitivities_at(engine, starts.inside_domain(starts.default(0), 0))[0]
+        return float(found or 1.0)  # a constant objective has no unit
 
     @cached_property
     def has_rates(self) -> bool:

@@ -13,7 +13,7 @@ from scamodel.evaluation.pricing import Evaluation, Pricer
 from scamodel.iteration.penalty import Penalty
 from scamodel.iteration.proximal import Metric, Proximal
 from scamodel.iteration.signalling import Network
-from scamodel.iteration.space import Lanes, Reply, Tally
+from scamodel.iteration.space import Lanes, Reference, Reply, Tally
 from scamodel.iteration.units import Units, sizes_of
 from scamodel.responses.conic import SubproblemError
 from scamodel.responses.engine import Engine
@@ -38,7 +38,7 @@ class LocalSpace:
     engine: Engine
     units: Units
     proximal: Proximal
-    reference: float
+    reference: Reference
     tuning: Lanes
     penalty: Penalty | None = None
     metric: Metric | None = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scamodel.iteration.space import Reference
 from scamodel.responses.group import Answer
 
 _NO_SLACK = 1e-7  # relative to the row's size
@@ -12,7 +13,7 @@ class Penalty:
     """The weights of one run, on a single lane. A new weight counts from the next round on."""
 
     def __init__(
-        self, is_equality: np.ndarray, magnitudes: np.ndarray, reference: float, start: np.ndarray
+        self, is_equality: np.ndarray, magnitudes: np.ndarray, reference: Reference, start: np.ndarray
     ) -> None:
         self._is_equality, self.magnitudes = is_equality, magnitudes
         self._natural = reference / (magnitudes * max(len(magnitudes), 1))

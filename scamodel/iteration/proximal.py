@@ -15,7 +15,7 @@ from scamodel.errors import ModelError
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.pricing import Evaluation
 from scamodel.iteration.options import Options
-from scamodel.iteration.space import capped
+from scamodel.iteration.space import Reference, capped
 from scamodel.iteration.steps import require_between
 from scamodel.responses.engine import Engine
 
@@ -67,7 +67,7 @@ class Proximal:
         return bool(is_new.any())
 
     def weights(
-        self, evaluation: Evaluation, sizes: np.ndarray, tuning: np.ndarray, reference: float
+        self, evaluation: Evaluation, sizes: np.ndarray, tuning: np.ndarray, reference: Reference
     ) -> np.ndarray:
         if not self.is_tuned.any():
             return np.broadcast_to(self._fixed, sizes.shape)
@@ -76,18 +76,16 @@ class Proximal:
         return np.where(self.is_tuned, np.maximum(tuning[:, None] * self.base, floor) / sizes**2, self._fixed)
 
 
-def _pulls(evaluation: Evaluation, reference: float) -> np.ndarray:
+def _pulls(evaluation: Evaluation, reference: Reference) -> np.ndarray:
     """Per variable, sum |g| |x|."""
-    return capped(
-        evaluation.pricer.layout.sums(evaluation.elasticities), reference, evaluation.objective[:, None]
-    )
+    return capped(evaluation.pricer.layout.sums(evaluation.elasticities).T, reference, evaluation.objective).T
 
 
-def initial_base(evaluation: Evaluation, reference: float) -> np.ndarray:
+def initial_base(evaluation: Evaluation, reference: Reference) -> np.ndarray:
     """Weights with which a first gradient step is about as long as the variable."""
     pulls = _pulls(evaluation, reference)
-    typical = np.maximum(pulls.mean(axis=1, keepdims=True), reference / pulls.shape[1])
-    return np.maximum(pulls, typical)[:, evaluation.pricer.layout.owner]
+    typical = np.maximum(pulls.mean(axis=1), reference / pulls.shape[1])
+    return np.maximum(pulls, typical[:, None])[:, evaluation.pricer.layout.owner]
 
 
 class Metric:

@@ -8,6 +8,7 @@ import numpy as np
 
 Point = Any  # opaque to the loop
 Lanes = np.ndarray  # one entry per start; starts run side by side
+Reference = float | Lanes  # the objective's sensitivity at a typical point
 
 
 @dataclass
@@ -42,11 +43,11 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    def scale(self, reference: float) -> Lanes:
+    def scale(self, reference: Reference) -> Lanes:
         """The objective's own unit. Where gradients vanish, curvature along the move supplies it."""
         return self.sensitivity + np.fmin(reference, (np.abs(self.gain) + 1e-14 * reference) / self.move)
 
-    def residual(self, reference: float, is_stuck: Lanes, is_guess: Lanes) -> Lanes:
+    def residual(self, reference: Reference, is_stuck: Lanes, is_guess: Lanes) -> Lanes:
         """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it.
 
         A move that no step could use is round-off, and says nothing about the curvature. So is a slight
@@ -71,7 +72,7 @@ class Space(Protocol):
     tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
     """
 
-    reference: float
+    reference: Reference
     tuning: Lanes
 
     @property
@@ -110,7 +111,7 @@ def between(space: Space, start: Point, end: Point, length: Lanes) -> Point:
     return space.blend([start, end], np.stack([1 - length, length], axis=1)) if length.any() else start
 
 
-def capped(change: np.ndarray, reference: float, level: np.ndarray) -> np.ndarray:
+def capped(change: np.ndarray, reference: Reference, level: np.ndarray) -> np.ndarray:
     """A first-order change of the objective, held to what an objective of this size can plausibly do.
 
     At the edge of a domain a slope may be huge. It must not make every other gain look negligible.

@@ -56,8 +56,8 @@ def knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float:
     return float(10.0 ** (_DECADES[known[0] + k] + 0.5 * share - 0.25))
 
 
-def sensitivity_at(engine: Engine, points: np.ndarray) -> float:
-    """The largest sum |g| |x| among the points inside the objective's domain; 0 if there is none."""
+def sensitivities_at(engine: Engine, points: np.ndarray) -> np.ndarray:
+    """Per lane, sum |g| |x|; 0 outside the objective's domain."""
     evaluation = engine.evaluate(points)
     found = evaluation.elasticities.sum(axis=1)
-    return float(found[np.isfinite(evaluation.objective) & np.isfinite(found)].max(initial=0))
+    return np.where(np.isfinite(evaluation.objective + found), found, 0)

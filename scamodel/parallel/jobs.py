@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from scamodel.algebra.nodes import Node
+from scamodel.iteration.ensemble import solve_each
 from scamodel.iteration.options import Options
 from scamodel.iteration.solver import Outcome, Solver, run_batch
+from scamodel.parallel.packing import portable
 from scamodel.structure.model import Model, Values
 
 
@@ -25,14 +27,17 @@ class _OnModel:
 
 @dataclass
 class DrawJob(_OnModel):
-    """A task holds the values that differ from `parameters`, by their position in `leaves`."""
+    """A task is a few draws. Each holds the values that differ from `parameters`, by position in `leaves`."""
 
     leaves: list[Node]
     start: np.ndarray | None
 
-    def __call__(self, task: dict[int, np.ndarray], began: float, is_halted: Callable[[], bool]) -> Outcome:
-        drawn = {self.leaves[position]: value for position, value in task.items()}
-        return self.solver.solve(self.parameters | drawn, self.options, self.start)
+    def __call__(
+        self, task: list[dict[int, np.ndarray]], began: float, is_halted: Callable[[], bool]
+    ) -> list[Outcome | Exception]:
+        draws = [self.parameters | {self.leaves[k]: value for k, value in draw.items()} for draw in task]
+        answers = solve_each(self.solver, draws, self.options, self.start)
+        return [portable(answer) if isinstance(answer, Exception) else answer for answer in answers]
 
 
 class StartJob(_OnModel):

@@ -24,7 +24,6 @@ from scamodel.responses.template import EXACT, Formulas, Request, Responder, Tem
 from scamodel.responses.utility import Utility
 from scamodel.structure.blocks import Block
 
-
 # Tried in this order. Each returns a responder for the forms that it recognises, and otherwise None.
 MATCHERS: list[Callable[[Form], Responder | None]] = [
     Covariances.match,

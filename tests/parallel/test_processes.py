@@ -40,12 +40,12 @@ def test_a_number_starts_processes_and_leaves_none():
     )
 
     def watched():
-        for draw in draws(12):
+        for draw in draws(80):
             during.update(workers_of(psutil.Process()))
             yield draw
 
     found = problem.sweep(watched(), workers=2, progress=False)
-    for one, other in zip(found, problem.sweep(draws(12), progress=False), strict=True):
+    for one, other in zip(found, problem.sweep(draws(80), progress=False), strict=True):
         assert_same(one, other, variables, tolerance=0)
     started = during.difference(before)
     assert len(started) == 2 and not any(process.is_running() for process in started)
