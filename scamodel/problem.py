@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -112,7 +113,7 @@ class Problem:
                 error.result = reporter.result(error.result)
             raise
         for leaf, variable in self._declaration.variables.items():
-            value = self._solver.layout.read(outcome.point, leaf).copy()
+            value = self._declaration.as_declared(leaf, self._solver.layout.read(outcome.point, leaf))
             variable.save_value(scipy.sparse.dia_array(value) if variable.attributes["diag"] else value)
         result = reporter.result(outcome)
         if verbose:
@@ -195,13 +196,18 @@ class Problem:
         for user in options.metric if isinstance(options.metric, Mapping) else ():
             require_user("metric", user, users)
 
+        origins = self._declaration.origins
+
         def adapted(spec: Any) -> Any:
             if not callable(spec):
                 return spec
             leaves = {variable.id: leaf for leaf, variable in variables.items()}
-            return lambda user, point: spec(
-                user, Lookup(variables.values, lambda v: frozen(layout.read(point, leaves[v.id])))
-            )
+
+            def value(point: np.ndarray, variable: cp.Variable) -> np.ndarray:
+                leaf = leaves[variable.id]
+                return frozen(layout.read(point, leaf) + origins.get(leaf, 0))
+
+            return lambda user, point: spec(user, Lookup(variables.values, partial(value, point)))
 
         metric = options.metric
         if isinstance(metric, Mapping):
@@ -229,7 +235,8 @@ class Problem:
         for leaf, value in values.items():
             if value is not None:
                 value = np.full(leaf.shape, value) if np.isscalar(value) else value
-                layout.write(point, leaf, clean_array(value, leaf, f"The start of {leaf.data.name}"))
+                value = clean_array(value, leaf, f"The start of {leaf.data.name}")
+                layout.write(point, leaf, value - declaration.origins.get(leaf, 0))
         return None if np.isnan(point).all() else point
 
     def _summary(self) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from scamodel.algebra.nodes import Node
 from scamodel.errors import ModelError
 from scamodel.evaluation.program import evaluate
 from scamodel.iteration.compiled import Compiled
@@ -75,24 +76,26 @@ class _AtPoint:
         self._duals: dict[int | None, np.ndarray] = {}
 
     def value(self, variable: cp.Variable) -> np.ndarray:
-        return self._read(self._point, variable)
+        leaf = self._leaf(variable)
+        return frozen(
+            self._declaration.as_declared(leaf, self._reporter.solver.layout.read(self._point, leaf))
+        )
 
     def price(self, key: Hashable) -> Any:
-        if isinstance(key, cp.Expression):
-            return self._read(self._prices, key)
-        found = [
-            frozen(self._reporter.solver.layout.read(self._prices, v))
-            for v in self._declaration.model.users[key]
-        ]
+        users = self._declaration.model.users
+        if not isinstance(key, cp.Expression) and key not in users:
+            raise KeyError(f"{key!r} is not a user. The users are {', '.join(map(repr, list(users)[:8]))}.")
+        leaves = [self._leaf(key)] if isinstance(key, cp.Expression) else users[key]
+        found = [frozen(self._reporter.solver.layout.read(self._prices, leaf)) for leaf in leaves]
         return found if found[1:] else found[0]
 
-    def _read(self, numbers: np.ndarray, variable: cp.Variable) -> np.ndarray:
+    def _leaf(self, variable: cp.Variable) -> Node:
         try:
-            return frozen(
-                self._reporter.solver.layout.read(numbers, self._declaration.leaf(variable, "The lookup"))
-            )
+            return self._declaration.leaf(variable, "The index")
         except ModelError as error:
-            raise KeyError(str(error)) from None
+            raise KeyError(
+                f"{error} Pass the cp.Variable itself; for an expression, read its .value."
+            ) from None
 
     @cached_property
     def _prices(self) -> np.ndarray:
@@ -147,4 +150,5 @@ class Progress:
 
     def _print(self, iteration: int, row: np.ndarray) -> None:
         value = self._compiled.structure.model.sense * (row[0] + self._compiled.offset)
-        print(f"{iteration:6d} {value:17.10g} {row[1]:10.2e} {row[2]:8.3g} {row[3]:9.3f}", flush=True)
+        of_round = f"{row[1]:10.2e} {row[2]:8.3g}" if iteration else " " * 19
+        print(f"{iteration:6d} {value:17.10g} {of_round} {row[3]:9.3f}", flush=True)

@@ -29,7 +29,7 @@ class History(_Record):
 
     Attributes:
         value: The objective.
-        residual: The stationarity measure that the round found, at the point that it began from.
+        residual: The stationarity measure, which the next round finds. The last entry repeats the one before.
         step: The step length; 0 for a rejected round.
         seconds: Time since the solve began.
     """

@@ -42,7 +42,10 @@ def declared_subproblem(
     """Subproblem (7). What depends on the other users enters through parameters, so it is DPP."""
     form, (block,), scaler = group.form, group.blocks, group.solvers.conic.scaler
     scaled = scaler(request, smallest=1.0)
-    stored = [_coordinates(declaration.variables[leaf], basis(leaf.data.kind)) for leaf in block.variables]
+    stored = [
+        _coordinates(declaration.variables[leaf] - declaration.origins.get(leaf, 0), basis(leaf.data.kind))
+        for leaf in block.variables
+    ]
     u = cp.multiply(1 / scaled.stretch[0, : form.size], cp.hstack(stored) if stored[1:] else stored[0])
     values: list[cp.Expression] = []  # of the atoms, in the order of z
     own = {declaration.variables[leaf].id for leaf in block.variables}
@@ -115,7 +118,7 @@ def _as_typed(declaration: Declaration, limit: Limit, own: set[int]) -> cp.Const
     return constraint if is_plain else None
 
 
-def _coordinates(variable: cp.Variable, columns: scipy.sparse.csr_array) -> cp.Expression:
+def _coordinates(variable: cp.Expression, columns: scipy.sparse.csr_array) -> cp.Expression:
     flat = cp.reshape(variable, (variable.size,), order="C")
     if variable.is_complex():
         return columns[::2].T @ cp.real(flat) + columns[1::2].T @ cp.imag(flat)

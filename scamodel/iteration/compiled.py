@@ -13,7 +13,7 @@ from scamodel.iteration.checks import ProbeChecks
 from scamodel.iteration.feasibility import Feasibility, plain_direction
 from scamodel.iteration.space import Reference
 from scamodel.iteration.starts import Starts, random_points
-from scamodel.iteration.units import Units, knee, sensitivities_at
+from scamodel.iteration.units import Units, free_sizes, sensitivities_at
 from scamodel.responses.engine import Engine
 from scamodel.responses.group import Settings, Solvers
 from scamodel.responses.template import Template
@@ -134,9 +134,7 @@ class Compiled:
             is_free = np.isnan(sizes)
             self._units_follow_data = self.feasibility.program.has_parameters or is_free.any()
             if is_free.any():
-                probe = self._unit_probes[0]
-                held = np.nan_to_num(sizes)[layout.owner] * probe
-                sizes[is_free] = knee(self.engine(self._settings), held, probe * is_free[layout.owner])
+                sizes = free_sizes(self.engine(self._settings), sizes, self._unit_probes[0])
             entry = sizes[layout.owner]
             norm = sizes * np.sqrt(np.maximum(layout.sums(self.direction**2), 1))
             self._units = Units(entry, norm, self.feasibility.magnitudes(entry, self.direction))

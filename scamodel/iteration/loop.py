@@ -98,13 +98,13 @@ class Loop:
         if (reached.objective == -np.inf).any():
             self._finish(reached.objective == -np.inf, "unbounded", self._now)
         residual, change = (
-            found.tally.residual(space.reference, ~found.is_guess & (found.length == 0), found.is_guess),
+            found.tally.residual(
+                space.reference, reached.objective, ~found.is_guess & (found.length == 0), found.is_guess
+            ),
             np.abs(reached.objective - self._now.objective),
         )
         self._now = reached
         self._residual = np.where(found.is_guess & (found.length == 0), self._residual, residual)
-        if len(self._rows) == 1:
-            self._rows[0][:, 1] = residual
         self._record(found.length)
         self._keep_best()
         has_changed = retune(space, found, isinstance(self._rule, Armijo))
@@ -130,6 +130,7 @@ class Loop:
 
     def _ended(self, lane: int, status: str, at: _Iterate) -> Run:
         history = np.array([rows[lane] for rows in self._rows])
+        history[:-1, 1] = history[1:, 1]  # a round measures the point that it began from
         point = self._space.array(at.point)[lane]
         return Run(status, point, float(at.objective[lane]), float(self._residual[lane]), history)
 

@@ -46,12 +46,15 @@ class Options:
     seed: int = 0
     backend: str = "auto"
     solver: str | None = None
+    is_urgent: bool = False  # see Penalty; set for the spare starts
 
     @classmethod
     def of(cls, given: Mapping[str, Any], others: Collection[str] = ()) -> "Options":
         """From keyword arguments, in which None means the default. `others` are the caller's own names."""
         for name in given:
-            require_choice("option", name, [*(f.name for f in fields(cls)), *others])
+            if name in ("tol", "tolerance", "eps", "ep"):
+                raise ModelError(f"{name!r} is not a known option. Use stop=sca.Stationarity(tolerance).")
+            require_choice("option", name, [*(f.name for f in fields(cls) if f.name != "is_urgent"), *others])
         chosen = {name: value for name, value in given.items() if value is not None}
         if "signalling" in chosen:  # a line search would need the true objective, which the users lack
             chosen.setdefault("step", Diminishing())

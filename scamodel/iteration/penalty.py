@@ -13,12 +13,18 @@ class Penalty:
     """The weights of one run, on a single lane. A new weight counts from the next round on."""
 
     def __init__(
-        self, is_equality: np.ndarray, magnitudes: np.ndarray, reference: Reference, start: np.ndarray
+        self,
+        is_equality: np.ndarray,
+        magnitudes: np.ndarray,
+        reference: Reference,
+        start: np.ndarray,
+        is_urgent: bool,
     ) -> None:
         self._is_equality, self.magnitudes = is_equality, magnitudes
         self._natural = reference / (magnitudes * max(len(magnitudes), 1))
-        # A cheap start lets the objective choose the basin before the constraints close in.
-        self.weights = 1e-2 * self._natural
+        # A cheap start lets the objective choose the basin before the constraints close in. It can also
+        # draw a beamformer to zero, where no constraint has a slope; an urgent run puts feasibility first.
+        self.weights = (1e4 if is_urgent else 1e-2) * self._natural
         self._next = self.weights.copy()
         self._ceiling = max(2, 2 * self.worst(start)[0])
 

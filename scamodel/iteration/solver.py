@@ -28,7 +28,7 @@ from scamodel.structure.analysis import Structure
 from scamodel.structure.model import Model, Values
 
 _MOST_LANES, _MOST_NUMBERS = 64, 20_000  # beyond these, more starts side by side gain nothing
-_SPARE_STARTS = 5  # tried before a nonconvex constraint is called infeasible
+_SPARE_STARTS = 4  # tried before a nonconvex constraint is called infeasible
 _MOST_VARIANTS = 8
 CUT_SHORT = ("interrupted", "time_limit")  # after these, no further start is tried
 
@@ -139,7 +139,7 @@ class Solver:
         began = time.perf_counter()
         compiled = self.compile(parameters, options)
 
-        def run(points: np.ndarray) -> list[Outcome]:
+        def run(points: np.ndarray, options: Options) -> list[Outcome]:
             lanes = 1 if observer else lanes_for(compiled, options)
             batches = [points[first : first + lanes] for first in range(0, len(points), lanes)]
             if run_all is not None:
@@ -156,11 +156,12 @@ class Solver:
             points = first_point(compiled, options, given)
             if options.starts > 1:
                 points = np.concatenate([points, starts.varied(options.seed, options.starts - 1)])
-            outcomes = run(points)
-            for spare in range(_SPARE_STARTS - len(outcomes) + 1):
+            outcomes = run(points, options)
+            for spare in range(_SPARE_STARTS):
                 if any(outcome.status != "infeasible" for outcome in outcomes):
                     break
-                outcomes += run(starts.varied(options.seed + 1 + spare, 1))
+                point = starts.varied(options.seed + spare, 1) if spare else points[:1]
+                outcomes += run(point, replace(options, is_urgent=True))
         return best_of(outcomes, self.model.sense)
 
 
@@ -213,7 +214,9 @@ def local_space(
     if engine.soft:
         position = {limit: k for k, limit in enumerate(compiled.structure.limits)}
         rows = compiled.feasibility.row_numbers([position[limit] for limit in engine.soft])
-        space.penalty = Penalty(engine.is_equality, compiled.units.rows[rows], reference, evaluation.rows)
+        space.penalty = Penalty(
+            engine.is_equality, compiled.units.rows[rows], reference, evaluation.rows, options.is_urgent
+        )
     if options.has_metric:
         space.metric = Metric(options, users, layout)
     if options.signalling is not None:
@@ -237,6 +240,8 @@ def outcomes_of(compiled: Compiled, runs: Sequence[Run]) -> list[Outcome]:
         value = sense * (run.objective + compiled.offset)
         is_false = run.status == "converged" and (violation > FEASIBLE or compiled.is_at_pole(run.point))
         status = "stalled" if is_false else run.status
+        if status == "stalled" and missed[compiled.is_soft].max(initial=0) > 100 * FEASIBLE:
+            status = "infeasible"
         failure = _failure(compiled, run, missed) if status in ("infeasible", "failed") else ""
         outcomes.append(
             Outcome(status, run.point, value, run.residual, violation, history, np.array([value]), failure)

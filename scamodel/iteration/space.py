@@ -47,13 +47,15 @@ class Tally:
         """The objective's own unit. Where gradients vanish, curvature along the move supplies it."""
         return self.sensitivity + np.fmin(reference, (np.abs(self.gain) + 1e-14 * reference) / self.move)
 
-    def residual(self, reference: Reference, is_stuck: Lanes, is_guess: Lanes) -> Lanes:
+    def residual(self, reference: Reference, level: Lanes, is_stuck: Lanes, is_guess: Lanes) -> Lanes:
         """Zero exactly at stationary points. It has no unit, and a large tau does not shrink it.
 
         A move that no step could use is round-off, and says nothing about the curvature. So is a slight
         loss, unless the round began from an extrapolated point.
         """
-        scale = np.where(is_stuck, self.sensitivity + reference, self.scale(reference))
+        # A fit that is nearly exact is tiny beside its typical size, and still wanted to full accuracy.
+        fine = np.where(self.cvxpy > 0, reference, np.clip(100 * np.abs(level), 1e-6 * reference, reference))
+        scale = np.where(is_stuck, self.sensitivity + reference + np.abs(level), self.scale(fine))
         share = self.gain / scale
         share = np.where(is_guess | (share < -1e-7), np.abs(share), np.maximum(share, 0))
         squared = np.where(scale > 0, share + self.push / scale**2, np.where(self.gain == 0, 0, np.inf))

@@ -72,18 +72,24 @@ class ObjectiveChange(StopRule):
         return (residual <= ACCEPTABLE) | ((residual <= 0.05) & (np.abs(left) <= 1000 * self.tolerance))
 
 
+_ADVICE = {
+    "converged": "Reached a stationary point ({}).",
+    "running": "Still iterating ({}).",
+    "iteration_limit": "Stopped at the iteration limit ({}). Raise max_iterations, or use start=result.",
+    "time_limit": "Stopped at the time limit ({}). Go on with start=result.",
+    "interrupted": "Interrupted ({}). This is the best point so far; go on with start=result.",
+    "stalled": (
+        "Progress ended away from a stationary point ({}). Check that powers are declared nonnegative "
+        "and covariances semidefinite, and look for a linearized kink or a domain's edge at this point. "
+        "Then try the default step, tau and stop, or another start."
+    ),
+    "unbounded": (
+        "The objective improves without end, or the variables grow without bound. Add a budget or a "
+        "bound, and check that powers are declared nonnegative."
+    ),
+}
+
+
 def describe(status: str, residual: float) -> str:
-    """One sentence on a status, with advice."""
-    measure = f"residual {residual:.1e}"
-    return {
-        "converged": f"Reached a stationary point ({measure}).",
-        "running": f"Still iterating ({measure}).",
-        "iteration_limit": f"Stopped at the iteration limit ({measure}). Raise max_iterations, or go on with start=result.",
-        "time_limit": f"Stopped at the time limit ({measure}). Go on with start=result.",
-        "interrupted": f"Interrupted ({measure}). This is the best point so far; go on with start=result.",
-        "stalled": (
-            f"Progress ended away from a stationary point ({measure}). Try the default step and tau, a tighter "
-            "stop or another start, and check for a linearized term with a kink or a domain's edge here."
-        ),
-        "unbounded": "The objective improves without end, or the variables grow without bound. Add a budget or a bound.",
-    }[status]
+    """A status in words, with advice."""
+    return _ADVICE[status].format(f"residual {residual:.1e}")

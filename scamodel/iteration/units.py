@@ -8,6 +8,7 @@ from scamodel.evaluation.layout import Layout
 from scamodel.responses.engine import Engine
 
 _DECADES = np.arange(-16, 16.1, 0.5)
+_MOST_APART = 12
 _MOST_NUMBERS = 2_000_000  # lanes times size, in one evaluation
 
 
@@ -29,11 +30,24 @@ def sizes_of(layout: Layout, points: np.ndarray, usual_norms: np.ndarray) -> np.
     return np.maximum(np.sqrt(layout.sums(points * points)), usual_norms)[:, layout.owner]
 
 
-def knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float:
-    """How far along `direction` from `held` the objective first changes its power law; 1 if it never does.
+def free_sizes(engine: Engine, sizes: np.ndarray, probe: np.ndarray) -> np.ndarray:
+    """`sizes`, with the objective's knee for each variable that no constraint has given one (NaN).
 
-    That is the only size that the objective gives to variables without constraints.
+    They first share one knee. A few may well be in different units, so each then looks for its own.
     """
+    owner, free = engine.layout.owner, np.flatnonzero(np.isnan(sizes))
+    sizes = np.nan_to_num(sizes)
+    sizes[free] = _knee(engine, sizes[owner] * probe, probe * np.isin(owner, free)) or 1.0
+    for variable in [*free, *free] if 1 < len(free) <= _MOST_APART else ():
+        is_own = owner == variable
+        own = _knee(engine, sizes[owner] * probe * ~is_own, probe * is_own)
+        if own and abs(np.log10(own / sizes[variable])) > 1.5:
+            sizes[variable] = own
+    return sizes
+
+
+def _knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float | None:
+    """How far along `direction` from `held` the objective's gradient first changes its power law."""
     points = held + 10.0 ** _DECADES[:, None] * direction
     chunks = np.array_split(points, min(len(points), 1 + points.size // _MOST_NUMBERS))
     levels = []
@@ -45,13 +59,13 @@ def knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float:
     slopes = 2 * np.diff(np.concatenate(levels))
     known = np.flatnonzero(np.isfinite(slopes))
     if not len(known):
-        return 1.0
+        return None
     if known[0] > 0 and np.isnan(slopes[0]):  # the domain begins here
         return float(10.0 ** _DECADES[known[0]])
     departure = np.abs(np.nan_to_num(slopes - slopes[known[0]], nan=10))[known[0] :]
     k = int(np.argmax(departure > 0.4))
     if not k:
-        return 1.0
+        return None
     share = (0.4 - departure[k - 1]) / (departure[k] - departure[k - 1])
     return float(10.0 ** (_DECADES[known[0] + k] + 0.5 * share - 0.25))
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from scamodel.algebra import build
 from scamodel.algebra.nodes import Node
 from scamodel.algebra.signs import NONNEG, NONPOS
 from scamodel.evaluation.layout import Layout
@@ -73,6 +74,10 @@ class Engine:
         self.own = slice(None) if len(variables) == len(layout.variables) else layout.indices(variables)
         for bound, sign in ((self.least, NONNEG), (self.most, NONPOS)):
             bound[layout.indices(v for v in variables if structure.curvature.signs.facts(v) & sign)] = 0
+        for limit in structure.domain_limits:  # such as x >= 0 under a root, which round-off must not break
+            factor, variable = build.split_factor(limit.model)
+            if variable.op == "variable" and limit.condition.kind == "nonpos" and variable in layout.number:
+                (self.least if factor < 0 else self.most)[layout.span(variable)] = 0
         self._bound_to: Values | None = None
 
     def number_soft_rows(self, soft: Sequence[Limit]) -> None:

@@ -1,7 +1,7 @@
 """A declared problem, lowered: the objective, the constraints and the users."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from scamodel.algebra.lowering import Lowering
 from scamodel.algebra.nodes import Node, constant
 from scamodel.algebra.printing import show
 from scamodel.errors import ModelError
+from scamodel.structure.origins import find_origins, shifted
 
 Values = dict[Node, np.ndarray]
 
@@ -67,7 +68,11 @@ class Model:
 
 
 class Declaration:
-    """A model, with the CVXPY objects that it came from."""
+    """A model, with the CVXPY objects that it came from.
+
+    Attributes:
+        origins: For the few variables that have one, the value that the model's zero stands for.
+    """
 
     def __init__(self, objective: Any, constraints: Any, users: Any) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
@@ -87,9 +92,17 @@ class Declaration:
         for leaf, variable in list(self.variables.items()):
             conditions += _attribute_conditions(leaf, variable, lower)
         self.leaves = {variable.id: leaf for leaf, variable in (self.variables | self.parameters).items()}
+        self.origins = find_origins([cost], [condition.node for condition in conditions])
+        if self.origins:
+            cost, *nodes = shifted([cost, *(condition.node for condition in conditions)], self.origins)
+            conditions = [replace(condition, node=node) for condition, node in zip(conditions, nodes)]
         self.model = Model(
             sense, build.scale(sense, cost), conditions, self._with_unlisted(listed), lower.checks
         )
+
+    def as_declared(self, leaf: Node, value: np.ndarray) -> np.ndarray:
+        """A variable's value in the model, as a new array in the caller's terms."""
+        return np.asarray(value + self.origins.get(leaf, 0))
 
     def _with_unlisted(self, users: dict[Hashable, tuple[Node, ...]]) -> dict[Hashable, tuple[Node, ...]]:
         taken = {leaf for leaves in users.values() for leaf in leaves}
