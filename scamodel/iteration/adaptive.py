@@ -54,7 +54,7 @@ class Extrapolation:
         self._pairs = [*self._pairs, (found.target, origin)][-memory:]
         self._misses, self._streak = (self._misses + 1) * is_rejected, (self._streak + 1) * is_guess
         is_useful = is_answered & (self._misses <= most_misses) & (found.tally.slack == 0)
-        is_useful &= is_guess | (found.length > 0)
+        is_useful &= ~found.is_stuck
         self._depth = np.minimum(self._depth + 1, memory) * is_useful
         self._is_gradient_like = found.tally.bend > 0.5 * np.abs(found.tally.gain)
         self._uses_cvxpy |= bool(found.tally.cvxpy.any())

@@ -13,7 +13,7 @@ from scamodel.iteration.schedules import Round, play
 from scamodel.iteration.space import Lanes, Point, Space, between
 from scamodel.iteration.steps import Armijo
 from scamodel.iteration.stopping import FEASIBLE
-from scamodel.iteration.tuning import retune
+from scamodel.iteration.tuning import Tuner
 from scamodel.iteration.verdicts import Referee
 from scamodel.responses.conic import SubproblemError
 
@@ -52,6 +52,7 @@ class Loop:
         self._space, self._options, self._began, self._observer = space, options, began, observer
         self._rule = options.step or Armijo()
         self._extrapolation = Extrapolation(space, options.schedule) if options.step is None else None
+        self._tuner = Tuner(space, isinstance(self._rule, Armijo))
         self._referee = Referee(options, space.lanes)
         self._now = self._best = _Iterate(start, *space.report(start))
         self._residual = np.full(space.lanes, np.inf)
@@ -98,16 +99,14 @@ class Loop:
         if (reached.objective == -np.inf).any():
             self._finish(reached.objective == -np.inf, "unbounded", self._now)
         residual, change = (
-            found.tally.residual(
-                space.reference, reached.objective, ~found.is_guess & (found.length == 0), found.is_guess
-            ),
+            found.tally.residual(space.reference, reached.objective, found.is_stuck, found.is_guess),
             np.abs(reached.objective - self._now.objective),
         )
         self._now = reached
         self._residual = np.where(found.is_guess & (found.length == 0), self._residual, residual)
         self._record(found.length)
         self._keep_best()
-        has_changed = retune(space, found, isinstance(self._rule, Armijo))
+        has_changed = self._tuner.retune(found)
         if self._extrapolation is not None:
             self._extrapolation.forget(has_changed)
         for lanes, status in self._referee.judge(found, residual, change, reached.violation):

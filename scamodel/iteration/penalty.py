@@ -48,6 +48,11 @@ class Penalty:
     def is_largest(self) -> np.ndarray:
         return self.weights >= _RANGE * self._natural
 
+    @property
+    def is_strained(self) -> bool:
+        """Whether a slack has driven some weight so high that the objective is lost in round-off."""
+        return bool((self.weights >= 1e-2 * _RANGE * self._natural).any())
+
     def hold_feasibility(self, rows: np.ndarray, answer: Answer) -> bool:
         """Raise the weights at once if a feasible point was answered with a slack. True if any rose."""
         is_rising = self.has_slack(answer) & ~self.is_largest

@@ -30,6 +30,11 @@ class Round:
     tally: Tally
     is_guess: Lanes
 
+    @property
+    def is_stuck(self) -> Lanes:
+        """Lanes in which a plain round changed nothing."""
+        return ~self.is_guess & (self.decrease == 0)
+
 
 def play(schedule: str, space: Space, start: Point, move: Move, is_guess: Lanes, is_idle: Lanes) -> Round:
     is_optional = is_guess | is_idle

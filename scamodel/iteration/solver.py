@@ -229,7 +229,11 @@ def run_batch(
 ) -> list[Outcome]:
     with np.errstate(all="ignore"):
         space, start = local_space(compiled, options, points, began)
-        return outcomes_of(compiled, Loop(space, start, options, began, observer).run())
+        runs = Loop(space, start, options, began, observer).run()
+        if runs[0].status == "failed" and space.penalty is not None and space.penalty.is_strained:
+            is_missed = compiled.violations(runs[0].point[None]).max() > FEASIBLE
+            runs = [replace(runs[0], status="infeasible", error=None)] if is_missed else runs
+        return outcomes_of(compiled, runs)
 
 
 def outcomes_of(compiled: Compiled, runs: Sequence[Run]) -> list[Outcome]:

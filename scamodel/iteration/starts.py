@@ -59,8 +59,10 @@ class Starts:
     def default(self, seed: int) -> np.ndarray:
         """Uniform power where a rate is kept, as in the paper, and a random inner point elsewhere."""
         compiled = self._compiled
-        is_uniform = compiled.engine(self._settings).is_curved
-        uniform = (compiled.units.entry * compiled.direction)[None]
+        engine, uniform = compiled.engine(self._settings), (compiled.units.entry * compiled.direction)[None]
+        is_uniform = engine.is_curved
+        for group in engine.groups:  # leaving out the nulled directions spares a projection
+            group.put(uniform, group.lift(group.reduce(group.take(uniform))))
         if is_uniform.all():
             return self.projected(uniform)
         return self.projected(

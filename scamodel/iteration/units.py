@@ -41,7 +41,7 @@ def free_sizes(engine: Engine, sizes: np.ndarray, probe: np.ndarray) -> np.ndarr
     for variable in [*free, *free] if 1 < len(free) <= _MOST_APART else ():
         is_own = owner == variable
         own = _knee(engine, sizes[owner] * probe * ~is_own, probe * is_own)
-        if own and abs(np.log10(own / sizes[variable])) > 1.5:
+        if own and abs(np.log10(own / sizes[variable])) > 2.5:
             sizes[variable] = own
     return sizes
 

@@ -36,7 +36,7 @@ class Referee:
             self._first_growth = np.maximum(tally.growth, 1)
         is_huge = tally.growth > _BOUNDLESS * self._first_growth
         is_met = stop.is_met(found, residual, change)
-        is_stuck = is_plain & (found.length == 0) & (not self._is_faulty)
+        is_stuck = found.is_stuck & (not self._is_faulty)
         is_blurred = self._is_blurred(found, residual)
         self._refusals = (self._refusals + 1) * is_stuck
         if not (is_met | is_stuck | is_blurred | is_huge | (tally.stuck_slack > 0)).any():

@@ -207,10 +207,11 @@ def _run(problem: cp.Problem, solver: str, gap: float, warm: dict[str, Any]) -> 
         options = dict.fromkeys(("eps_abs", "eps_rel"), float(np.clip(10 * gap, 1e-9, 2e-7)))
         options["max_iters" if solver == "SCS" else "max_iter"] = 20_000
     problem._solver_cache = warm if solver in _WARM else {}  # rows share the problem, but not a warm start
+    problem._status = None
     try:
         with warnings.catch_warnings(action="ignore"):
             problem.solve(solver=solver, warm_start=solver in _WARM, **options)
-    except (cp.SolverError, ArithmeticError, ValueError) as error:
+    except Exception as error:  # solvers fail in their own ways, and the next one may not
         warm.clear()
-        return str(error).split(". ")[0]
+        return str(error).split(". ")[0] or type(error).__name__
     return str(problem.status)

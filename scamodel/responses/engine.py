@@ -1,6 +1,7 @@
 """The best-response map of a set of blocks: the one interface that the iteration sees."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from scamodel.algebra.nodes import Node
 from scamodel.algebra.signs import NONNEG, NONPOS
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.responses.circles import circles_of
 from scamodel.responses.group import Answer, Frame, Group, Settings, Solvers, form_groups
 from scamodel.responses.sharing import Sharing
 from scamodel.responses.template import Template
@@ -78,6 +80,8 @@ class Engine:
             factor, variable = build.split_factor(limit.model)
             if variable.op == "variable" and limit.condition.kind == "nonpos" and variable in layout.number:
                 (self.least if factor < 0 else self.most)[layout.span(variable)] = 0
+        self._has_roots = structure.has_roots
+        self._circles = [circle for group in self.groups for circle in circles_of(group, layout)]
         self._bound_to: Values | None = None
 
     def number_soft_rows(self, soft: Sequence[Limit]) -> None:
@@ -116,7 +120,27 @@ class Engine:
         """Every block's response. The numbers of other blocks stay as they are."""
         point, rows = frame.evaluation.point, len(self.is_equality)
         answer = Answer(point.copy(), np.zeros(len(point)), np.zeros(rows), np.zeros(rows))
+        frame, is_held = self._with_milder_prices(frame)
         for unit in self._units:
             unit.respond(frame, answer)
         np.clip(answer.point, self.least, self.most, out=answer.point)
+        if is_held is not None:
+            np.copyto(
+                answer.point, self.least, where=is_held & (answer.point - self.least < 1e-7 * frame.typical)
+            )
+        for circle in self._circles:
+            circle.retract(answer)
         return answer
+
+    def _with_milder_prices(self, frame: Frame) -> tuple[Frame, np.ndarray | None]:
+        """A root's price at zero is all but infinite, and would drown the others in a solver.
+
+        A far smaller one holds the number at its bound as well. Returns which numbers are held so.
+        """
+        if not self._has_roots:
+            return frame, None
+        is_at_bound = frame.evaluation.point - self.least < 1e-8 * frame.typical
+        steep = 1e3 * np.where(is_at_bound, 0, np.abs(frame.gradient)).max(axis=1, keepdims=True)
+        is_held = is_at_bound & (frame.price > steep) & (steep > 0)
+        price = np.where(is_held, steep, frame.price)
+        return replace(frame, price=price, gradient=np.where(is_held, steep, frame.gradient)), is_held

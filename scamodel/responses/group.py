@@ -12,6 +12,7 @@ from scamodel.algebra import linalg
 from scamodel.algebra.nodes import Node
 from scamodel.evaluation.layout import Layout, flat_view, shaped_view
 from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.responses.accelerated import Accelerated
 from scamodel.responses.ball import Ball
 from scamodel.responses.conic import Conic, SubproblemError
 from scamodel.responses.covariance import Covariances
@@ -31,6 +32,7 @@ MATCHERS: list[Callable[[Form], Responder | None]] = [
     Separable.match,
     Ball.match,
     InteriorPoint.match,
+    lambda form: Accelerated.match(form, fast_responders),
     lambda form: Utility.match(form, fast_responders),
 ]
 

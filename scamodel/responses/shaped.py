@@ -14,14 +14,14 @@ from scamodel.responses.affine import is_linear
 from scamodel.responses.covariance import RateData, water_levels
 from scamodel.responses.form import Form, matrix_rate
 from scamodel.responses.multipliers import find_multipliers
-from scamodel.responses.template import Request, slopes_at_zero
+from scamodel.responses.template import Gradients, Request
 
 
 class Shaped:
     name = "closed form: MIMO water-filling with several multipliers"
 
     def __init__(self, form: Form, data: RateData, rows: Node) -> None:
-        self._form, self._data, self._rows = form, data, rows
+        self._data, self._rows = data, Gradients(form.template, rows)
         self._variable = form.template.variables[0]
 
     @classmethod
@@ -49,7 +49,7 @@ class Shaped:
         if request.metric is not None or request.tau.any():
             return request.centre.copy(), np.zeros(count, dtype=bool)
         if self not in request.fixed:
-            offsets, slopes = slopes_at_zero(self._form.template, self._rows, request)
+            offsets, slopes = self._rows(request, np.zeros(request.centre.shape))
             bounds = np.where(offsets < 0, -offsets, np.nan)  # a limit that leaves no interior is not for us
             request.fixed[self] = linalg.hermitian_part(
                 shaped_view(slopes / bounds[..., None], self._variable)

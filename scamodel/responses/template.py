@@ -68,10 +68,9 @@ def cut(block: Block) -> tuple[Template, list[Node]]:
     return Template(variables, pieces, limits), fillers
 
 
-def extra_slot(template: Template) -> Node:
+def extra_slot() -> Node:
     """One more scalar slot, whose values go last in a request."""
-    nodes = reachable([*template.pieces, *(limit.node for limit in template.limits)])
-    return _slot(sum(node.op == "slot" for node in nodes), False, (), False)
+    return _slot(-1, False, (), False)
 
 
 @dataclass
@@ -187,20 +186,23 @@ class _Evaluator:
         return values
 
 
-def slopes_at_zero(template: Template, rows: Node, request: Request) -> tuple[np.ndarray, np.ndarray]:
-    """The value (requests, rows) and gradients (requests, rows, numbers) of a real vector, at zero.
+class Gradients:
+    """A real node's entries and their gradients, by reverse passes. No product is written out as a matrix."""
 
-    Reverse passes find them without writing out a product such as G^H Q G entry by entry.
-    """
-    slots = [leaf for leaf in _inputs([rows]) if leaf.op == "slot"]
-    program = Program([*template.variables, *slots], [rows])
-    reader, (count, size) = program.reader([rows]), request.centre.shape
-    numbers = [flat_view(request.slots[slot.data.position], slot.complex) for slot in slots]
-    tape = program.run(np.zeros((count, size)), *numbers)
-    slopes = np.empty((count, rows.size, size))
-    for k, seed in enumerate(np.eye(rows.size)):
-        slopes[:, k] = program.gradient(tape, reader, np.broadcast_to(seed, (count, 1, rows.size)))[:, :size]
-    return reader.read(tape)[:, 0], slopes
+    def __init__(self, template: Template, node: Node) -> None:
+        node = build.flatten(node)
+        self._slots = [leaf for leaf in _inputs([node]) if leaf.op == "slot"]
+        self._program = Program([*template.variables, *self._slots], [node])
+        self._reader, self._seeds = self._program.reader([node]), np.eye(node.size)
+
+    def __call__(self, request: Request, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, of shape (rows, entries), and the gradients, of shape (rows, entries, numbers)."""
+        numbers = [flat_view(request.slots[slot.data.position], slot.complex) for slot in self._slots]
+        tape, (count, size) = self._program.run(at, *numbers), at.shape
+        slopes = np.empty((count, len(self._seeds), size))
+        for k, seed in enumerate(self._seeds):
+            slopes[:, k] = self._program.gradient(tape, self._reader, np.tile(seed, (count, 1)))[:, :size]
+        return self._reader.read(tape)[:, 0], slopes
 
 
 def _inputs(nodes: Sequence[Node]) -> list[Node]:

@@ -28,7 +28,7 @@ class Utility:
         atom = form.utility
         if atom is None:
             return None
-        weighted = build.scale(extra_slot(form.template), build.reshape(atom.args[0], ()))
+        weighted = build.scale(extra_slot(), build.reshape(atom.args[0], ()))
         inner = responders(Form(form.template._replace(pieces=(weighted,))))
         return cls(form, atom, inner) if inner else None
 
