@@ -154,15 +154,23 @@ def log_ratio(needs_positive: bool) -> Rule:
     )
 
 
+def _both(signal: Array, interference: Array) -> Array:
+    """The total and the interference, stacked for one call to LAPACK."""
+    total = interference + signal
+    both = np.empty((2, *total.shape), dtype=total.dtype)
+    both[0], both[1] = total, interference
+    return both
+
+
 def _log_det_ratio_pullback(g: Array, y: Array, b: Array, a: Array) -> tuple[Array, Array]:
     # (A + B)^-1 - A^-1 is written as a product, which stays accurate when B is tiny beside A.
-    total, interference = linalg.inverse(np.stack(np.broadcast_arrays(a + b, a)))
+    total, interference = linalg.inverse(_both(b, a))
     total = g[..., None, None] * total
     return total, -total @ b @ interference
 
 
 def _log_det_ratio(b: Array, a: Array) -> Array:
-    total, interference = linalg.cholesky(np.stack(np.broadcast_arrays(a + b, a))).diagonal(0, -2, -1).real
+    total, interference = linalg.cholesky(_both(b, a)).diagonal(0, -2, -1).real
     return 2 * np.log(total / interference).sum(axis=-1)
 
 

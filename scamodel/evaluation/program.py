@@ -112,7 +112,7 @@ class Program:
 
         What is affine in the inputs mixes along with them, which spares the largest products.
         """
-        tape = (weights[:, None] @ np.stack(tapes, axis=1))[:, 0]
+        tape = sum(weight * earlier for weight, earlier in zip(weights.T[..., None], tapes) if weight.any())
         for step in self._nonlinear_steps:
             step.forward(tape)
         return tape

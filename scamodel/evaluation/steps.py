@@ -183,28 +183,26 @@ class SpreadStep:
         receivers, senders, (m, n) = self._result.count, self._sources.count, self._shape
         dense = np.zeros((len(fixed), receivers, senders, m, n), dtype=channels.dtype)
         dense[:, self._receivers, self._senders] = channels
-        by_sender = dense.swapaxes(1, 2).reshape(-1, senders, receivers * m, n)
         by_receiver = dense.swapaxes(2, 3).reshape(-1, receivers, m, senders * n)
-        self._channels = by_sender, np.ascontiguousarray(adjoint(by_receiver))
-        self._reversed = by_receiver, np.ascontiguousarray(adjoint(by_sender))
+        by_sender = dense.conj().transpose(0, 2, 4, 1, 3).reshape(-1, senders, n, receivers * m)
+        self._channels = by_receiver, by_sender
 
     def forward(self, tape: np.ndarray) -> None:
-        left, right = self._channels
-        half = left @ self._sources.read(tape)
+        channels, adjoints = self._channels
+        half = self._sources.read(tape) @ adjoints
         if self._is_dense:
-            lanes, receivers, (m, n) = len(tape), self._result.count, self._shape
-            half = half.reshape(lanes, -1, receivers * m, n).swapaxes(1, 2).reshape(lanes, receivers, m, -1)
-            self._result.write(tape, half @ right)
+            self._result.write(tape, channels @ _by_other_end(half, self._result.count))
         else:
-            self._result.write(tape, np.add.reduceat(half @ right, self._firsts, axis=1))
+            self._result.write(tape, np.add.reduceat(channels @ half, self._firsts, axis=1))
 
     def backward(self, tape: np.ndarray, gradients: np.ndarray) -> None:
-        slopes = self._result.read(gradients)
+        slopes, (channels, adjoints) = self._result.read(gradients), self._channels
         if self._is_dense:
-            right, left = self._reversed
-            lanes, senders, n = len(tape), self._sources.count, self._shape[1]
-            half = (slopes @ right).reshape(lanes, -1, senders, n).swapaxes(1, 2)
-            self._sources.add(gradients, left @ np.ascontiguousarray(half))
+            self._sources.add(gradients, adjoints @ _by_other_end(slopes @ channels, self._sources.count))
         else:
-            right, left = self._channels
-            self._sources.add(gradients, left @ slopes[:, self._receivers] @ right)
+            self._sources.add(gradients, adjoints @ slopes[:, self._receivers] @ channels)
+
+
+def _by_other_end(blocks: np.ndarray, count: int) -> np.ndarray:
+    """The block rows of a matrix regrouped as its `count` block columns. BLAS reads this view in place."""
+    return blocks.reshape(len(blocks), -1, count, blocks.shape[-1] // count).swapaxes(1, 2)

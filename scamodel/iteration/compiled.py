@@ -137,8 +137,12 @@ class Compiled:
                 sizes = free_sizes(self.engine(self._settings), sizes, self._unit_probes[0])
             entry = sizes[layout.owner]
             norm = sizes * np.sqrt(np.maximum(layout.sums(self.direction**2), 1))
-            self._units = Units(entry, norm, self.feasibility.magnitudes(entry, self.direction))
+            self._units = Units(entry, norm, self.feasibility.magnitudes(entry, self.direction), entry)
         return self._units
+
+    def set_units(self, units: Units) -> None:
+        self._units = units
+        self.__dict__.pop("reference", None)
 
     @cached_property
     def reference(self) -> Reference:
@@ -161,7 +165,7 @@ class Compiled:
         return any(is_rate)
 
     def _probes(self) -> np.ndarray:
-        return self.units.entry * self._unit_probes
+        return self.units.reach * self._unit_probes
 
     @cached_property
     def _unit_probes(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from scamodel.errors import Error
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.options import Options
 from scamodel.iteration.solver import Outcome, Solver, first_point, lanes_for, run_batch
+from scamodel.iteration.zoom import may_be_coarse
 from scamodel.structure.model import Values
 
 _DRAWS = 16
@@ -38,11 +39,7 @@ def solve_each(
     answers: list[Outcome | Exception] = []
     for k, parameters in enumerate(draws):
         try:
-            answer = (
-                together[k]
-                if together and not together[k].failure
-                else solver.solve(parameters, options, given)
-            )
+            answer = (together and together[k]) or solver.solve(parameters, options, given)
         except Exception as error:  # whatever one draw does, the others go on
             answers.append(error.with_traceback(None) if isinstance(error, Error) else error)
             continue
@@ -54,8 +51,8 @@ def solve_each(
 
 def _side_by_side(
     solver: Solver, draws: Sequence[Values], options: Options, given: np.ndarray | None
-) -> list[Outcome] | None:
-    """None if any draw needs care of its own."""
+) -> list[Outcome | None] | None:
+    """None stands for a draw, or for all draws, that need care of their own."""
     began = time.perf_counter()
     try:
         compiled: Compiled = solver.compile(draws[0], options)
@@ -69,6 +66,9 @@ def _side_by_side(
                 {leaf: np.array([draw[leaf] for draw in draws]) for leaf in draws[0]}, points
             ):
                 return None
-        return run_batch(compiled, options, points, began)
+        outcomes = run_batch(compiled, options, points, began)
+        return [
+            None if o.failure or may_be_coarse(compiled, options.settings, o.point) else o for o in outcomes
+        ]
     except Error:
         return None

@@ -92,15 +92,18 @@ class Feasibility:
         if not self._incidence.size:
             return sizes
         reach = 1.0
-        for _ in range(2):  # a second look, if the first drowned a row's change in round-off
+        for _ in range(4):  # further looks, if the first drowned a row's change in round-off
             origin, near, far = self.values(reach * np.array([0, 1, 2])[:, None] * direction)
             degree = np.clip(np.nan_to_num(np.log2((far - origin) / (near - origin)), nan=1), 0.5, 4)
             degree = np.where(np.abs(degree - np.round(degree)) < 1e-3, np.round(degree), degree)
             distance = reach * np.abs(origin / (near - origin)) ** (1 / degree)
             is_known = (distance > 0) & (distance < np.inf)
-            if not (distance[is_known] > 1e4 * reach).any():
+            if not is_known.any() and np.nan_to_num(origin).any():
+                reach *= 1e8
+            elif (distance[is_known] > 1e4 * reach).any():
+                reach = np.exp(np.log(distance[is_known]).mean())
+            else:
                 break
-            reach = np.exp(np.log(distance[is_known]).mean())
         is_upper = is_known & (origin < 0) & (near > origin)
         conditions, variables = self._incidence
         # A vector is sized by the loosest row of a mask. A covariance takes the tightest, so that its start

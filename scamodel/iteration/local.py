@@ -150,7 +150,10 @@ class LocalSpace:
         return Reply(LocalPoint(np.where(is_answered[:, None], answer.point, point.numbers)), tally)
 
     def _steered(self, frame: Frame) -> Answer:
-        answer, penalty = self.engine.respond(frame), self.penalty
+        penalty = self.penalty
+        if penalty is not None and frame.is_optional[0]:  # an extrapolated point lies off the constraints
+            frame.penalty = 100 * penalty.weights
+        answer = self.engine.respond(frame)
         if penalty is None or not np.isfinite(answer.point).all():
             return answer
         if frame.is_optional[0] and penalty.has_slack(answer).any():

@@ -23,6 +23,7 @@ from scamodel.iteration.proximal import Metric, Proximal, given_weights, initial
 from scamodel.iteration.signalling import Network
 from scamodel.iteration.stopping import FEASIBLE
 from scamodel.responses.group import Solvers
+from scamodel.iteration.zoom import MOST_ZOOMS, zoomed
 from scamodel.responses.template import Template
 from scamodel.structure.analysis import Structure
 from scamodel.structure.model import Model, Values
@@ -162,7 +163,37 @@ class Solver:
                     break
                 point = starts.varied(options.seed + spare, 1) if spare else points[:1]
                 outcomes += run(point, replace(options, is_urgent=True))
-        return best_of(outcomes, self.model.sense)
+            return _refined(compiled, options, best_of(outcomes, self.model.sense), began, observer)
+
+
+def _refined(
+    compiled: Compiled, options: Options, outcome: Outcome, began: float, observer: Observer | None
+) -> Outcome:
+    """The outcome, continued in finer units for as long as its answer calls for them."""
+    for depth in range(MOST_ZOOMS):
+        left = options.max_iterations - len(outcome.history) + 1
+        finer = (
+            zoomed(compiled, options.settings, outcome.point)
+            if outcome.status in ("converged", "stalled")
+            else None
+        )
+        if finer is None:
+            break
+        compiled, earlier, is_final = finer, outcome, False
+        (outcome,) = run_batch(
+            finer, replace(options, max_iterations=left), outcome.point[None], began, observer
+        )
+        if outcome.failure:
+            return earlier if depth else replace(earlier, status="stalled")
+        # An answer at zero can be looked at ever more closely, until round-off wins.
+        if outcome.status == "stalled" and (depth or outcome.residual <= 1e-2):
+            is_final, outcome = True, replace(outcome, status=earlier.status, residual=earlier.residual)
+        spread = np.where(earlier.spread == earlier.value, outcome.value, earlier.spread)
+        outcome = replace(outcome, history=np.vstack([earlier.history[:-1], outcome.history]), spread=spread)
+        outcome.history[len(earlier.history) - 1, 2] = earlier.history[-1, 2]
+        if is_final:
+            break
+    return outcome
 
 
 def first_point(compiled: Compiled, options: Options, given: np.ndarray | None) -> np.ndarray:

@@ -17,7 +17,7 @@ from scamodel.responses.conic import SubproblemError
 from scamodel.responses.engine import Engine
 from scamodel.responses.group import Frame, Settings
 from scamodel.structure.blocks import Block, form_blocks
-from scamodel.structure.constraints import domain_limit, domain_needs
+from scamodel.structure.constraints import Limit, domain_limit, domain_needs
 from scamodel.structure.terms import Piece
 
 if TYPE_CHECKING:
@@ -205,7 +205,7 @@ class Starts:
             except SubproblemError as error:
                 if error.verdict == "infeasible":
                     raise InfeasibleError(
-                        f"{complaint.format(error.block.label)}: {_listed(error.block)}. Relax one."
+                        f"{complaint.format(error.block.label)}: {_listed(error.block, compiled.structure.domain_limits)}. Relax one."
                     ) from None
                 raise SolveError(
                     f"No start was found for {error.block.label} ({error.attempts}). Pass start=."
@@ -213,6 +213,8 @@ class Starts:
         return np.concatenate(found)
 
 
-def _listed(block: Block) -> str:
-    shown = [str(limit.condition) for limit in block.limits[:6]]
+def _listed(block: Block, domains: list[Limit]) -> str:
+    shown = [
+        f"{limit.condition}{' (the domain of an atom)' * (limit in domains)}" for limit in block.limits[:6]
+    ]
     return "; ".join(shown) + (f"; and {len(block.limits) - 6} more" if block.limits[6:] else "")

@@ -18,11 +18,13 @@ class Units:
     entry: Per stored number, the usual size of an entry of its variable.
     norm: Per variable, its usual norm.
     rows: Per constraint row, the usual size of its terms.
+    reach: Per stored number, its size at the points where the objective is probed.
     """
 
     entry: np.ndarray
     norm: np.ndarray
     rows: np.ndarray
+    reach: np.ndarray
 
 
 def sizes_of(layout: Layout, points: np.ndarray, usual_norms: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ class Excerpt(Structure):
         self.curvature = Curvature(Signs({v: whole.curvature.signs.facts(v) for v in self.user_of}, {}))
         self.blocks, self.terms = blocks, whole.terms_touching(blocks)
         self.limits = [limit for block in blocks for limit in block.limits]
+        self.domain_limits = list(set(whole.domain_limits).intersection(self.limits))
         self.roots = [term.node for term in self.terms] + [limit.condition.node for limit in self.limits]
 
     def leaves(self) -> list[Node]:

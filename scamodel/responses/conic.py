@@ -167,7 +167,7 @@ class Conic:
                     scalings[smallest] = self.scaler(request, smallest)
                 scaled = scalings[smallest]
                 compiled.assign(scaled, row)
-                status = _run(compiled.problem, name, max(gap, FINEST * loosening), warm[row])
+                status = _run(compiled.problem, name, max(gap, FINEST * loosening), bool(reports), warm[row])
                 if status.startswith("optimal"):
                     missed = compiled.violation(scaled, row)
                     if missed <= _FEASIBLE:
@@ -197,12 +197,13 @@ def _attempts(first: str) -> Iterator[tuple[str, float, float]]:
     yield from ((name, 1.0, 100) for name in _SPARES if name != first and name in installed)
 
 
-def _run(problem: cp.Problem, solver: str, gap: float, warm: dict[str, Any]) -> str:
+def _run(problem: cp.Problem, solver: str, gap: float, is_retry: bool, warm: dict[str, Any]) -> str:
     """The status of one solve, or what went wrong."""
     options: dict[str, Any] = {}
     if solver == "CLARABEL":  # its "inaccurate" answers are held to the reduced tolerances
         options = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": min(10 * gap, 1e-7)}
-        options |= {f"reduced_{name}": max(gap, 1e-6) for name in options}
+        options |= {f"reduced_{name}": max(gap, min(100 * gap, 1e-6)) for name in options}
+        options["max_step_fraction"] = 0.85 if is_retry else 0.99  # exponential cones stall on long steps
     elif solver in ("SCS", "OSQP"):
         options = dict.fromkeys(("eps_abs", "eps_rel"), float(np.clip(10 * gap, 1e-9, 2e-7)))
         options["max_iters" if solver == "SCS" else "max_iter"] = 20_000

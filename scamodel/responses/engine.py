@@ -80,7 +80,7 @@ class Engine:
             factor, variable = build.split_factor(limit.model)
             if variable.op == "variable" and limit.condition.kind == "nonpos" and variable in layout.number:
                 (self.least if factor < 0 else self.most)[layout.span(variable)] = 0
-        self._has_roots = structure.has_roots
+        self._has_bounds = bool((np.isfinite(self.least) & ~self.is_curved).any())
         self._circles = [circle for group in self.groups for circle in circles_of(group, layout)]
         self._bound_to: Values | None = None
 
@@ -133,11 +133,11 @@ class Engine:
         return answer
 
     def _with_milder_prices(self, frame: Frame) -> tuple[Frame, np.ndarray | None]:
-        """A root's price at zero is all but infinite, and would drown the others in a solver.
+        """A huge price at a bound, such as a root's at zero, would drown the others in a solver.
 
         A far smaller one holds the number at its bound as well. Returns which numbers are held so.
         """
-        if not self._has_roots:
+        if not self._has_bounds:
             return frame, None
         is_at_bound = frame.evaluation.point - self.least < 1e-8 * frame.typical
         steep = 1e3 * np.where(is_at_bound, 0, np.abs(frame.gradient)).max(axis=1, keepdims=True)

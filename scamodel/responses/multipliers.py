@@ -90,7 +90,9 @@ def find_multipliers(
             break
         # The damping bounds the step where the dual is flat, and fades as the error does.
         damping = np.where(is_open, error, 1) / (10 * np.maximum(np.abs(value).max(axis=1), unit))
-        system = np.nan_to_num(curvature(value)) + damping[:, None, None] * np.eye(value.shape[1])
+        system = np.nan_to_num(curvature(value))
+        damping = np.maximum(damping, 1e-13 * np.abs(system).max(axis=(1, 2)))  # rows may repeat
+        system = system + damping[:, None, None] * np.eye(value.shape[1])
         direction = (
             _bounded_step(system, np.nan_to_num(over), np.where(is_free, -np.inf, -value)) * is_open[:, None]
         )

@@ -26,7 +26,6 @@ class Structure:
     Attributes:
         terms: The objective's summands that have variables.
         offset: The rest of the objective.
-        has_roots: Whether some atom is finite on the edge of its domain, where its slope may not be.
         poles: The limits that stand for open domains, on whose edge a term is infinite.
         fixed_conditions: Constraints without variables.
     """
@@ -65,7 +64,6 @@ class Structure:
         A kept term brings its domain along, and steps are shortened to stay inside all the others.
         """
         needs = {(arg, need): None for arg, need in domain_needs(self.roots) if need in ("nonneg", "psd")}
-        self.has_roots = bool(needs)
         if needs:
             refuse_unguarded_domains(self.roots, self.curvature)
         priced = [

@@ -130,3 +130,22 @@ def test_a_root_penalty_with_an_entry_at_zero(backend):
     assert problem.solve(start={x: [1, 0, -1]}, backend=backend).status == "converged"
     size = [brentq(lambda v, t=t: 2 * (v - t) + 0.5 / np.sqrt(v), 1, 3) for t in (3, 2)]
     np.testing.assert_allclose(x.value, [size[0], 0, -size[1]], atol=1e-4)
+
+
+def test_least_power_beamformers_do_not_collapse_to_zero():
+    h, target, uplink = gaussian(np.random.default_rng(2), 3, 4), 5, np.ones(3)
+    for _ in range(500):  # by duality, the uplink needs the same total power
+        inverse = np.linalg.inv(np.eye(4) + (h.T * uplink) @ h.conj())
+        uplink = 1 / ((1 + 1 / target) * np.einsum("ka,ab,kb->k", h.conj(), inverse, h).real)
+    w = [cp.Variable(4, complex=True) for _ in h]
+    heard = [[cp.abs(row.conj() @ w_j) ** 2 for w_j in w] for row in h]
+    sinrs = [row[k] / (1 + sum(row[:k] + row[k + 1 :])) >= target for k, row in enumerate(heard)]
+    result = sca.Problem(cp.Minimize(sum(map(cp.sum_squares, w))), sinrs).solve()
+    assert (result.status, result.value) == ("converged", pytest.approx(uplink.sum(), rel=1e-5))
+
+
+def test_roots_on_a_set_without_interior():
+    rng, x = np.random.default_rng(3), cp.Variable(40)
+    a, sparse = rng.normal(size=(25, 40)), np.abs(rng.normal(size=40)) * (rng.random(40) < 0.2)
+    assert sca.Problem(cp.Minimize(cp.sum(cp.sqrt(x))), [a @ x == a @ sparse]).solve().status == "converged"
+    np.testing.assert_allclose(x.value, sparse, atol=1e-6)

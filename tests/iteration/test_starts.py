@@ -46,7 +46,7 @@ def test_the_default_beamformer_is_not_zero():
 @pytest.mark.parametrize("start", [None, 0.0, 40.0])
 def test_a_start_is_found_inside_a_domain_that_spans_users(start):
     x, y = cp.Variable(value=start), cp.Variable(value=start)
-    result = sca.Problem(cp.Minimize(x**2 + y**2 - cp.log(x - y - 50))).solve()
+    result = sca.Problem(cp.Minimize(x**2 + y**2 - cp.log(x - y - 50))).solve(stop=sca.Stationarity(1e-8))
     assert result.status == "converged"
     assert x.value == pytest.approx((50 + np.sqrt(2504)) / 4, rel=1e-6)
 
@@ -97,3 +97,15 @@ def test_starts_are_diverse_for_any_set(feasible_set):
     values = start_of(problem, starts=15).spread
     assert np.diff(np.sort(values)).min() > 0
     assert np.ptp(values) > 0.25 * width
+
+
+def test_inconsistent_equations_are_infeasible():
+    x = cp.Variable(3, nonneg=True)
+    with pytest.raises(sca.InfeasibleError, match="== 2"):
+        sca.Problem(cp.Minimize(-cp.sum_squares(x)), [cp.sum(x) == 1, cp.sum(x) == 2]).solve()
+
+
+def test_a_hidden_domain_is_named_when_it_empties_the_set():
+    x = cp.Variable(bounds=[-2, -1])
+    with pytest.raises(sca.InfeasibleError, match="domain of an atom"):
+        sca.Problem(cp.Minimize(x**3)).solve()

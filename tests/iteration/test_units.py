@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 import scamodel as sca
 from benchmarks import soak
@@ -78,3 +79,61 @@ def test_the_soak_judge_catches_an_early_stop(monkeypatch):
     monkeypatch.setattr(sca.Problem, "solve", lambda problem, **options: solve(problem, max_iterations=0))
     case = soak.draw_case(1)
     assert "gap" in soak.fault(case, *soak.solve(case))
+
+
+QUARTIC = min(np.polyval([1, 0, -3, -1, 0], np.roots([4, 0, -6, -1])))
+
+
+@pytest.mark.parametrize("backend", ["auto", "cvxpy"])
+@pytest.mark.parametrize("origin, width", [(0, 1e4), (0, 1e9), (1e3, 2), (1e6, 2)])
+def test_a_loose_bound_or_a_far_origin_does_not_coarsen_the_answer(origin, width, backend):
+    x = cp.Variable()
+    u = x - origin
+    problem = sca.Problem(cp.Minimize(u**4 - 3 * u**2 - u), [x >= origin, x <= origin + width])
+    result = problem.solve(backend=backend)
+    assert result.status == "converged"
+    assert [result.value, problem.solve(start=result).history.value[0]] == pytest.approx(
+        [QUARTIC] * 2, rel=1e-7
+    )
+    assert result[x] - origin == pytest.approx(np.roots([4, 0, -6, -1]).max(), abs=1e-4)
+    assert len(result.history.step) == result.iterations + 1
+
+
+def test_the_subproblem_of_a_far_variable_is_in_the_callers_terms():
+    x = cp.Variable(name="x", value=1003.0)
+    sca.Problem(cp.Minimize((x - 1000) ** 2)).subproblem("x", tau=2).solve("CLARABEL")
+    assert x.value == pytest.approx(1001.5, abs=1e-4)
+
+
+def test_a_circle_far_from_the_origin():
+    x = cp.Variable(2)
+    sca.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x - 1e6) == 1]).solve()
+    np.testing.assert_allclose(x.value - 1e6, -np.sqrt(0.5), atol=1e-4)
+
+
+def test_a_steep_entry_on_its_bound_does_not_hide_the_others():
+    x = cp.Variable(2)
+    problem = sca.Problem(cp.Minimize(1e8 * x[0] + x[1] ** 4 - 3 * x[1] ** 2 - x[1]), [x >= 0, x <= 2])
+    assert problem.solve().value == pytest.approx(QUARTIC, rel=1e-8)
+
+
+def test_free_variables_in_different_units():
+    x, y = cp.Variable(), cp.Variable()
+    result = sca.Problem(cp.Minimize((1 - x / 1e4) ** 2 + 100 * (y * 1e4 - (x / 1e4) ** 2) ** 2)).solve()
+    assert result.status == "converged"
+    assert [x.value, y.value] == pytest.approx([1e4, 1e-4], rel=1e-5)
+
+
+@pytest.mark.parametrize("units", [(1e9, 1e9), (1e-9, 1e-9), (1e6, 1e-6)])
+def test_a_product_constraint_in_any_units(units):
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    result = sca.Problem(cp.Minimize(x / units[0] + y / units[1]), [x * y >= units[0] * units[1]]).solve()
+    assert (result.status, result.value) == ("converged", pytest.approx(2, rel=1e-7))
+
+
+def test_energy_efficiency_in_watts():
+    p, snr, idle = cp.Variable(bounds=[0, 40]), 1e4, 0.035
+    result = sca.Problem(cp.Maximize(2e7 * cp.log(1 + p * 1e-9 / 1e-13) / (p + idle))).solve()
+    level = snr * idle - 1
+    assert result.status == "converged"
+    assert p.value == pytest.approx((level / lambertw(level / np.e).real - 1) / snr, rel=1e-4)

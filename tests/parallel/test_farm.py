@@ -56,7 +56,8 @@ def test_a_task_that_always_loses_its_worker_fails_alone(inline):
     assert answers == {k: k for k in range(30) if k != 20}
 
 
-def test_ctrl_c_leaves_each_result_at_its_draws_place(inline):
+def test_ctrl_c_leaves_each_result_at_its_draws_place(inline, monkeypatch):
+    monkeypatch.setattr("scamodel.sweep.ensemble_size", lambda *args: 1)
     (problem, _, draws), crew, calls = networks.with_parameter(), inline(2), itertools.count()
 
     def press(seat):

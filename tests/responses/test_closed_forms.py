@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 import scamodel as sca
 from scamodel import wireless
@@ -170,6 +171,10 @@ def test_per_antenna_limits_on_an_array_too_large_for_a_conic_solver(no_cvxpy):
     rate = cp.log_det(np.eye(1) + h @ q @ h.conj().T)
     result = sca.Problem(cp.Maximize(rate), [q >> 0, cp.real(cp.diag(q)) <= limits]).solve()
     assert result.value == pytest.approx(np.log1p((np.abs(h[0]) @ np.sqrt(limits)) ** 2), rel=1e-9)
+    silent = [q >> 0, cp.real(cp.diag(q)) <= limits, np.eye(40)[:2] @ q == 0]
+    q.value = None
+    result = sca.Problem(cp.Maximize(rate), silent).solve()
+    assert result.value == pytest.approx(np.log1p((np.abs(h[0, 2:]) @ np.sqrt(limits[2:])) ** 2), rel=1e-9)
 
 
 def test_a_doubtful_user_is_handed_on():
@@ -179,3 +184,13 @@ def test_a_doubtful_user_is_handed_on():
     assert "water-filling" in next(iter(problem.explain().values())).solver
     problem.solve()
     np.testing.assert_allclose(x.value, [1, 0], atol=1e-6)
+
+
+def test_a_large_nonnegative_fit_matches_nnls(no_cvxpy):
+    no_cvxpy()
+    rng, x = np.random.default_rng(0), cp.Variable((8, 50), nonneg=True)
+    a, b = rng.normal(size=(20, 8)), rng.normal(size=(20, 50))
+    problem = sca.Problem(cp.Minimize(cp.sum_squares(a @ x - b)))
+    assert "accelerated" in next(iter(problem.explain().values())).solver
+    assert problem.solve().status == "converged"
+    np.testing.assert_allclose(x.value.T, [nnls(a, column)[0] for column in b.T], atol=1e-6)

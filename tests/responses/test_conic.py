@@ -112,3 +112,10 @@ def test_a_rate_that_does_not_bound_its_variable_gets_a_proximal_term(backend):
     problem = sca.Problem(cp.Maximize(cp.log(1 + x) + x - sca.linearize(x**2 / 4)))
     assert problem.solve(start={x: 0.1}, backend=backend).status == "converged"
     assert x.value == pytest.approx((1 + np.sqrt(17)) / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("fault", [lambda: None, lambda: 1 / 0, lambda: next(iter(()))])
+def test_any_kind_of_failure_is_retried(sabotage, fault):
+    sabotage(lambda n, solver, solve: fault() if n == 5 else solve())
+    result = siso(GAINS)[0].solve(backend="cvxpy")
+    assert (result.status, result.value) == ("converged", pytest.approx(BEST, rel=1e-7))
