@@ -16,9 +16,9 @@ def from_spectrum(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    finite = np.isfinite(matrices).all(axis=(-1, -2))
-    if finite.all():
+    if np.isfinite(matrices).all():
         return np.linalg.eigh(matrices)
+    finite = np.isfinite(matrices).all(axis=(-1, -2))
     values, basis = np.linalg.eigh(np.where(finite[..., None, None], matrices, 0))
     return np.where(finite[..., None], values, np.nan), basis
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from scamodel.algebra.nodes import Node
-from scamodel.evaluation.layout import flat_view, shaped_view, width
+from scamodel.evaluation.layout import flat_view, width
 
 
 class Reader:
@@ -19,6 +19,7 @@ class Reader:
         self.like, self.count, self.width = nodes[0], len(nodes), width(nodes[0])
         starts = np.array([offsets[node] for node in nodes])
         self._where: slice | np.ndarray = slice(starts[0], starts[0] + self.count * self.width)
+        self._shape = (self.count, *self.like.shape)
         self._scatter: tuple[slice, scipy.sparse.csr_array] | None = None
         if (np.diff(starts) != self.width).any():
             self._where = (starts[:, None] + np.arange(self.width)).reshape(-1)
@@ -26,14 +27,11 @@ class Reader:
     def read(self, tape: np.ndarray) -> np.ndarray:
         where = self._where
         numbers = tape[:, where] if isinstance(where, slice) else tape.take(where, axis=1)
-        return shaped_view(numbers.reshape(len(tape), self.count, self.width), self.like)
+        return (numbers.view(complex) if self.like.complex else numbers).reshape(len(tape), *self._shape)
 
     def write(self, tape: np.ndarray, values: np.ndarray) -> None:
         """Only for the nodes of one step, which lie side by side."""
-        target = tape[:, self._where]
-        (target.view(complex) if self.like.complex else target).reshape(
-            len(tape), self.count, *self.like.shape
-        )[...] = values
+        self.read(tape)[...] = values
 
     def add(self, tape: np.ndarray, gradients: np.ndarray) -> None:
         numbers = flat_view(gradients, self.like.complex)

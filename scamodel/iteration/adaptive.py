@@ -65,7 +65,7 @@ class Extrapolation:
         pairs = self._pairs[-self._depth[is_guess].max() :]
         count = len(pairs) - 1
         strides = [(later[1], earlier[1]) for earlier, later in zip(pairs, pairs[1:])]
-        gram = np.nan_to_num(self._space.gram([*pairs, *strides]), posinf=0, neginf=0)
+        gram = self._space.gram([*pairs, *strides])
         if self._uses_cvxpy:  # see `rounded`
             norms = rounded(np.sqrt(gram.diagonal(axis1=1, axis2=2)), 4)
             grain = np.maximum(norms[:, None] * norms[..., None] * 2.0**-30, 1e-300)
@@ -100,8 +100,8 @@ def _away_from_saddles(gains: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     An eigenvalue of `gains` is how far the fixed point lies along that mode, in moves. A negative one
     marks a saddle behind us, to which plain extrapolation would return.
     """
-    distances, modes = np.linalg.eig(gains)
+    distances, modes = np.linalg.eig(np.where(np.isfinite(gains), gains, 0))
     is_behind = (distances.real < 0) & (np.abs(distances) > 1)
     if is_behind.any():
         shifts = (modes @ (np.where(is_behind, -1, 1)[..., None] * np.linalg.solve(modes, shifts))).real
-    return np.nan_to_num(shifts[..., 0], posinf=0, neginf=0)
+    return np.where(np.isfinite(shifts), shifts, 0)[..., 0]

@@ -80,7 +80,7 @@ class LocalSpace:
         # Entry by entry, so that a number's round-off does not depend on its place in the layout.
         numbers = reduce(add, (weight * point.numbers for weight, point in zip(weights.T[..., None], points)))
         mixture, pricer = (
-            LocalPoint(np.clip(numbers, self.engine.least, self.engine.most)),
+            LocalPoint(np.minimum(np.maximum(numbers, self.engine.least), self.engine.most)),
             self.engine.pricer,
         )
         can_mix = (
@@ -92,7 +92,7 @@ class LocalSpace:
         return mixture
 
     def gram(self, pairs: Sequence[tuple[LocalPoint, LocalPoint]]) -> np.ndarray:
-        moves = np.stack([end.numbers - start.numbers for end, start in pairs], axis=1)
+        moves = np.array([end.numbers - start.numbers for end, start in pairs]).swapaxes(0, 1)
         sizes = sizes_of(self.engine.layout, pairs[-1][0].numbers, self.units.norm)
         moves = (moves / sizes[:, None])[..., self.engine.own]
         return moves @ moves.swapaxes(1, 2)
