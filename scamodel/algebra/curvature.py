@@ -114,9 +114,11 @@ class Curvature:
             rising = 1 if node.data else self.signs.sign(last)
             one = build.full(node.shape, 1)
             return View(
-                CONCAVE, [first], [rising],
+                CONCAVE,
+                [first],
+                [rising],
                 lambda b: apply("log", build.add(one, build.mul(anchor(build.reciprocal(last)), b))),
-            )  # fmt: skip
+            )
         if node.op == "log_det_ratio" and places == [0]:
             eye, whitener = constant(np.eye(last.shape[0])), anchor(apply("whitener", last))
             return View(
@@ -139,9 +141,11 @@ class Curvature:
             sign = CONVEX if definite & PSD else CONCAVE
             root = anchor(apply("psd_root", build.scale(sign, last)))
             return View(
-                sign, [first], [0],
+                sign,
+                [first],
+                [0],
                 lambda x: build.scale(sign, apply("sum_squares", build.flatten(build.matmul(root, x)))),
-            )  # fmt: skip
+            )
         return None
 
     def _sum_view(self, node: Node, live: Live) -> View:

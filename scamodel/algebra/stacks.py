@@ -16,10 +16,9 @@ from scamodel.algebra.maps import Map
 from scamodel.algebra.nodes import Node
 
 _LINEAR = ("add", "scale", "mul", "real", "imag", "conj")
-_ELEMENTWISE = frozenset((
-    *_LINEAR, "reciprocal", "exp", "log", "log_ratio", "logistic", "xexp", "huber", "abs", "abs2", "power",
-    "maximum", "rel_entr", "sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf",
-))  # fmt: skip
+_CURVED = ("reciprocal", "exp", "log", "log_ratio", "logistic", "xexp", "huber", "abs", "abs2", "power")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh")
+_ELEMENTWISE = frozenset((*_LINEAR, *_CURVED, *_TRIGONOMETRIC, "maximum", "rel_entr", "normcdf"))
 _LONGEST_CHAIN = 16  # of elementwise operations that are repeated on each part
 
 
@@ -61,12 +60,13 @@ def mapped(linear_map: Map, node: Node) -> Node:
         return build.full(shape, 0)
     if not linear_map.is_gather and linear_map.size * len(parts) <= len(rows):
         groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(counts)[:-1])
-        return build.add(*(
+        terms = [
             build.scale(weights[own[0]].item(), build.reshape(part, shape))
             if part.size == len(own) == linear_map.size == 1
             else build.remap(Map(shape, rows[own], columns[own], weights[own]), part)
             for part, own in zip(parts, groups)
-        ))  # fmt: skip
+        ]
+        return build.add(*terms)
     shifts = np.cumsum([0] + [part.size for part in parts])[places]
     source = build.concat(parts) if parts[1:] else parts[0]
     return build.remap(Map(shape, rows, columns + shifts, weights), source)

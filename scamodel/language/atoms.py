@@ -108,7 +108,20 @@ class LogDetRatio(ExtraAtom):
         return np.linalg.slogdet(values[0] + values[1])[1] - np.linalg.slogdet(values[1])[1]
 
 
-class Checked(ExtraAtom):
+class Identity(ExtraAtom):
+    """An atom whose value is its one argument. Its class tells scamodel how to treat that argument."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def is_complex(self) -> bool:
+        return self.args[0].is_complex()
+
+    def numeric(self, values: list[Any]) -> Any:
+        return values[0]
+
+
+class Checked(Identity):
     """A parameter whose value is passed to `check` before each solve.
 
     `check` raises `ModelError` on bad data. It must be picklable, since it travels to workers.
@@ -123,15 +136,6 @@ class Checked(ExtraAtom):
 
     def name(self) -> str:
         return self.args[0].name()
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.args[0].shape
-
-    def is_complex(self) -> bool:
-        return self.args[0].is_complex()
-
-    def numeric(self, values: list[Any]) -> Any:
-        return values[0]
 
 
 def inv(matrix: Any) -> cp.Expression:

@@ -8,7 +8,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.reductions.complex2real import canonicalizers
 
 from scamodel.errors import ModelError
-from scamodel.language.atoms import ExtraAtom
+from scamodel.language.atoms import Identity
 
 
 class Tag(Wrap):
@@ -37,17 +37,8 @@ class Tag(Wrap):
 canonicalizers.CANON_METHODS[Tag] = canonicalizers.separable_canon
 
 
-class Anchor(ExtraAtom):
+class Anchor(Identity):
     """An expression held at the current iterate."""
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.args[0].shape
-
-    def is_complex(self) -> bool:
-        return self.args[0].is_complex()
-
-    def numeric(self, values: list[Any]) -> Any:
-        return values[0]
 
 
 def convex(term: Any, *variables: cp.Variable) -> cp.Expression:
