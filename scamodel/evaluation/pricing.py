@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from scamodel.evaluation.tape import Reader
 _STEEP = 1e6  # an infinite price, such as that of a root at zero, becomes this many times the largest other
 
 
+class TermReaders(NamedTuple):
+    """Each term is a core, on the varying tape, times a weight, on the fixed one."""
+
+    cores: Reader
+    weights: Reader
+
+
 class Pricer:
     """Evaluates terms, each given with the variables that keep it.
 
@@ -23,6 +31,9 @@ class Pricer:
     Args:
         rows: Further nodes to evaluate at every point.
         extras: Nodes to evaluate only where prices are needed.
+
+    Attributes:
+        terms, rows: Read them from the program's tapes. None if there are none.
     """
 
     def __init__(
@@ -45,8 +56,8 @@ class Pricer:
         flat_rows = build.concat(rows) if rows else None
         outputs = [node for node in (*cores, fixed, flat_rows) if node is not None]
         self.program = Program([*layout.variables, *twins.values()], outputs, list(map(_unanchored, extras)))
-        self._terms = (self.program.reader(cores), self.program.reader([fixed])) if fixed else None
-        self._rows = self.program.reader([flat_rows]) if flat_rows else None
+        self.terms = TermReaders(self.program.reader(cores), self.program.reader([fixed])) if fixed else None
+        self.rows = self.program.reader([flat_rows]) if flat_rows else None
 
     def reader(self, extras: Sequence[Node]) -> Reader:
         return self.program.reader(list(map(_unanchored, extras)))
@@ -64,12 +75,11 @@ class Evaluation:
         self._tape = pricer.program.run(point, point) if tape is None else tape
         self._has_extras = False
         self.terms = self._weights = np.zeros((len(point), 0))
-        if pricer._terms:
-            cores, weights = pricer._terms
-            self._weights = weights.read(pricer.program.fixed)[:, 0]
-            self.terms = cores.read(self._tape) * self._weights
+        if pricer.terms:
+            self._weights = pricer.terms.weights.read(pricer.program.fixed)[:, 0]
+            self.terms = pricer.terms.cores.read(self._tape) * self._weights
         self.objective = self.terms.sum(axis=1)
-        self.rows = pricer._rows.read(self._tape)[:, 0] if pricer._rows else self.terms[:, :0]
+        self.rows = pricer.rows.read(self._tape)[:, 0] if pricer.rows else self.terms[:, :0]
 
     @classmethod
     def mixture(cls, parts: Sequence["Evaluation"], weights: np.ndarray, point: np.ndarray) -> "Evaluation":
@@ -81,10 +91,10 @@ class Evaluation:
     def gradients(self) -> tuple[np.ndarray, np.ndarray]:
         """(price, gradient of the kept terms), both finite."""
         pricer, lanes = self.pricer, len(self.point)
-        if not pricer._terms:
+        if not pricer.terms:
             return np.zeros(self.point.shape), np.zeros(self.point.shape)
         both = pricer.program.gradient(
-            self._tape, pricer._terms[0], np.broadcast_to(self._weights, self.terms.shape)
+            self._tape, pricer.terms.cores, np.broadcast_to(self._weights, self.terms.shape)
         )
         if not np.isfinite(both).all():
             largest = np.where(np.isfinite(both), np.abs(both), 0).max(axis=1, keepdims=True)

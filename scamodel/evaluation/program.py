@@ -15,6 +15,7 @@ from scamodel.evaluation.tape import Reader
 
 _WIRES = frozenset(("add", "concat", "map", "mix"))
 _AFFINE = _WIRES | {"spread", "congruence"}
+_WIDE = 16  # arguments of a sum of congruences, beyond which mixing tapes is cheaper than running it
 
 
 class Program:
@@ -38,7 +39,7 @@ class Program:
         self._place(data)
         self._parameters = [node for node in data if node.op == "parameter"]
         self.has_parameters = bool(self._parameters)
-        self.has_wide_sums = any(node.op == "spread" and len(node.args) > 16 for node in main)
+        self.has_wide_sums = any(node.op == "spread" and len(node.args) > _WIDE for node in main)
         self._fixed_steps: list[Step] = []
         self._steps: list[Step] = []
         self._extra_steps: list[Step] = []
@@ -112,7 +113,8 @@ class Program:
 
         What is affine in the inputs mixes along with them, which spares the largest products.
         """
-        tape = sum(weight * earlier for weight, earlier in zip(weights.T[..., None], tapes) if weight.any())
+        parts = (weight * earlier for weight, earlier in zip(weights.T[..., None], tapes) if weight.any())
+        tape = np.asarray(sum(parts))
         for step in self._nonlinear_steps:
             step.forward(tape)
         return tape
@@ -152,9 +154,8 @@ def _batches(nodes: list[Node], is_main: set[Node]) -> list[list[Node]]:
             kind = node.args[0].shape[1:], node.args[0].complex, node.args[1].complex
         else:
             kind = node.op, node.data, *[(a.shape, a.complex, a.varying, not a.variables) for a in node.args]
-        batches.setdefault((level, (kind, node.varying, not node.variables, node in is_main)), []).append(
-            node
-        )
+        role = node.varying, not node.variables, node in is_main
+        batches.setdefault((level, (kind, *role)), []).append(node)
     return [batches[key] for key in sorted(batches, key=lambda key: key[0])]
 
 

@@ -15,6 +15,8 @@ from scamodel.evaluation.tape import Reader, product
 
 Offsets = dict[Node, int]
 
+_DENSE_SPEEDUP = 5  # roughly how much cheaper a link is within one large product than on its own
+
 
 class Step(Protocol):
     def bind(self, fixed: np.ndarray) -> None:
@@ -169,7 +171,7 @@ class SpreadStep:
         self._senders = np.array([number[source] for source in links])
         self._firsts = np.cumsum(counts) - counts
         is_repeated = len(np.unique(self._receivers * len(sources) + self._senders)) < len(links)
-        self._is_dense = 5 * len(links) > len(nodes) * len(sources) and not is_repeated
+        self._is_dense = _DENSE_SPEEDUP * len(links) > len(nodes) * len(sources) and not is_repeated
         self._sources = Reader(sources if self._is_dense else links, offsets)
 
     def bind(self, fixed: np.ndarray) -> None:
