@@ -9,16 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from scamodel.algebra.nodes import Node, postorder
-from scamodel.responses.affine import is_atom
+from scamodel.algebra.nodes import Node
+from scamodel.responses.affine import is_atom, live_nodes
 from scamodel.responses.form import Form
 from scamodel.responses.interior import InteriorPoint
 from scamodel.responses.template import Gradients, Request, Responder, total_of
 
 _MOST_STEPS = 5000
+_POWER_STEPS = 20
+_MARGIN = 1.2  # the power method approaches the largest curvature from below
 
 
 class Accelerated:
+    """Linearizes the `squares` at each inner step, and leaves the rest to the `inner` responder."""
+
     name = "accelerated proximal gradient"
 
     def __init__(self, form: Form, squares: Node, inner: Responder) -> None:
@@ -28,9 +32,7 @@ class Accelerated:
     @classmethod
     def match(cls, form: Form, responders: Callable[[Form], list[Responder]]) -> "Accelerated | None":
         def is_squares(piece: Node) -> bool:
-            atoms = list(
-                filter(is_atom, postorder([piece], lambda node: node.args if node.variables else ()))
-            )
+            atoms = filter(is_atom, live_nodes([piece]))
             return all(atom in form.squares and atom in form.outer for atom in atoms)
 
         pieces = form.template.pieces
@@ -71,11 +73,11 @@ class Accelerated:
         return self._form.stored(self._form.coordinates(self._gradients(request, at)[1][:, 0]))
 
     def _largest_curvature(self, request: Request) -> np.ndarray:
-        """By the power method, with a margin for what it has not found."""
+        """Of the squares, by the power method."""
         size = np.linalg.norm(request.typical, axis=1, keepdims=True)
         start = np.random.default_rng(0).normal(size=request.centre.shape[1])
         base, push = self._slope(request, request.centre), np.broadcast_to(start, request.centre.shape)
-        for _ in range(20):
+        for _ in range(_POWER_STEPS):
             unit = np.nan_to_num(push / np.linalg.norm(push, axis=1, keepdims=True))
             push = (self._slope(request, request.centre + size * unit) - base) / size
-        return 1.2 * np.linalg.norm(push, axis=1)
+        return _MARGIN * np.linalg.norm(push, axis=1)

@@ -1,7 +1,7 @@
-"""Affine parts of a template as sparse matrices whose entries are nodes, so that one pattern serves all rows."""
+"""Affine parts of a template as sparse matrices whose entries are nodes: one pattern serves all rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,8 +19,13 @@ def is_atom(node: Node) -> bool:
     return bool(node.variables and node.args) and node.op not in _LINEAR
 
 
+def live_nodes(roots: Sequence[Node]) -> list[Node]:
+    """Arguments first, without looking inside the nodes that have no variables."""
+    return postorder(roots, lambda node: node.args if node.variables else ())
+
+
 def is_linear(root: Node) -> bool:
-    return not any(map(is_atom, postorder([root], lambda node: node.args if node.variables else ())))
+    return not any(map(is_atom, live_nodes([root])))
 
 
 class Affine(NamedTuple):
@@ -36,6 +41,11 @@ class Affine(NamedTuple):
         """Whether each entry of the value reads exactly one number of z."""
         return not self.coefficients.complex and np.array_equal(self.rows, np.arange(self.offset.size))
 
+    @property
+    def nodes(self) -> tuple[Node, Node]:
+        """What has to be evaluated to know the numbers."""
+        return self.coefficients, self.offset
+
     def dense(self, coefficients: np.ndarray, width: int) -> np.ndarray:
         """The matrices, of shape (rows of the request, size, width)."""
         matrices = np.zeros((len(coefficients), self.offset.size, width), dtype=coefficients.dtype)
@@ -43,10 +53,15 @@ class Affine(NamedTuple):
         return matrices
 
 
+def in_every_row(columns: np.ndarray) -> Any:
+    """The index [:, columns] for `ufunc.at`, which takes slices although its annotations omit them."""
+    return slice(None), columns
+
+
 def scatter(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
     """result[:, index] += values."""
     result = np.zeros((len(values), size), dtype=values.dtype)
-    np.add.at(result, (slice(None), index), values)
+    np.add.at(result, in_every_row(index), values)
     return result
 
 
@@ -81,8 +96,8 @@ class Jacobians:
         if node.op in ("add", "concat"):
             shifts = np.cumsum([0] + [arg.size * (node.op == "concat") for arg in node.args])
             rows = np.concatenate([part.rows + shift for part, shift in zip(parts, shifts)])
-            coefficients = [part.coefficients for part in parts if len(part.rows)]
-            joined = build.concat(coefficients) if coefficients else parts[0].coefficients
+            present = [part.coefficients for part in parts if len(part.rows)]
+            joined = build.concat(present) if present else parts[0].coefficients
             return _merged(rows, np.concatenate([part.columns for part in parts]), joined, offset)
         k = next(k for k, arg in enumerate(node.args) if arg.variables)
         rows, columns, coefficients, _ = parts[k]

@@ -17,15 +17,17 @@ _LARGEST = 4_000_000  # entries of a dense matrix
 
 
 class Ball:
+    """`norms` are the atoms of the one limit, and `inside` is their joined argument, if there is a limit."""
+
     name = "closed form: quadratic over a ball"
 
     def __init__(self, form: Form, norms: list[Node], inside: Affine | None) -> None:
         self._form, self._norms, self._inside = form, norms, inside
         self._squares = [form.affine(atom.args[0]) for atom in form.squares]
-        self._costs = Formulas(form.template, [form.weights, *(n for a in self._squares for n in a[2:])])
+        self._costs = Formulas(form.template, [form.weights, *(n for a in self._squares for n in a.nodes)])
         if inside is not None:
             self._ball = Formulas(
-                form.template, [*form.affine(form.template.limits[0].node)[2:], inside.offset]
+                form.template, [*form.affine(form.template.limits[0].node).nodes, inside.offset]
             )
         if not form.squares:
             self.name = "closed form: proximal step"
@@ -109,23 +111,25 @@ class Ball:
         if self._inside is None:
             return np.zeros((count, self._form.size)), np.full(count, np.inf), np.ones(count, dtype=bool)
         weights, bound, offset = self._ball(request)
-        middle = -(_sparse(self._inside, self._form.size).conj().T @ offset.T).T.real
+        matrix = _sparse(self._inside, self._form.size)
+        middle = -(matrix.conj().T @ offset.T).T.real
         level = -bound.reshape(-1) / weights[:, 0]
         squared = level if self._norms[0].op in SQUARES else level * np.abs(level)
-        squared = squared - (np.abs(offset + (_sparse(self._inside, self._form.size) @ middle.T).T) ** 2).sum(
-            axis=1
-        )
+        squared = squared - (np.abs(offset + (matrix @ middle.T).T) ** 2).sum(axis=1)
         is_even = (weights == weights[:, :1]).all(axis=1) & (weights[:, 0] > 0)
         return middle, np.sqrt(np.abs(squared)), is_even & (squared >= 0)
 
 
 def _sparse(affine: Affine, size: int) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((affine.coefficients.data, affine[:2]), shape=(affine.offset.size, size))
+    return scipy.sparse.csr_array(
+        (affine.coefficients.data, (affine.rows, affine.columns)), shape=(affine.offset.size, size)
+    )
 
 
 def _within(
     radius: np.ndarray, curvatures: np.ndarray, gradient: np.ndarray, floor: np.ndarray, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The minimizing step from the ball's middle, in the eigenbasis, and whether it was found."""
     reach = np.where(radius > 0, radius, np.inf)
     unit = np.linalg.norm(gradient, axis=1) / reach
     floor = np.where(curvatures.max(axis=1) > 0, floor, np.maximum(1e-14 * unit, 1e-300))

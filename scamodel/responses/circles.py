@@ -13,10 +13,12 @@ from scamodel.algebra import build
 from scamodel.evaluation.layout import Layout
 from scamodel.responses.group import Answer, Group
 
+_ON_TANGENT = 1e-6  # the relative slack up to which a response counts as having met its linearized limit
+
 
 @dataclass
 class Circle:
-    """`span` is the variable's place in a point, and `rows` are the soft rows of `group` that it has."""
+    """One variable of constant modulus: its `span` in a point, and its soft `rows` in a member of `group`."""
 
     group: Group
     member: int
@@ -27,7 +29,9 @@ class Circle:
     def retract(self, answer: Answer) -> None:
         values = answer.point[0, self.span].view(complex)
         slack = answer.slack[self.group.soft_rows[self.member, self.rows]]
-        np.copyto(values, self.radius * np.exp(1j * np.angle(values)), where=slack <= 1e-6 * self.radius)
+        np.copyto(
+            values, self.radius * np.exp(1j * np.angle(values)), where=slack <= _ON_TANGENT * self.radius
+        )
 
 
 def circles_of(group: Group, layout: Layout) -> Iterator[Circle]:
@@ -39,10 +43,8 @@ def circles_of(group: Group, layout: Layout) -> Iterator[Circle]:
             factor, modulus = build.split_factor(parts[0])
             if limit.condition.kind != "zero" or len(parts) != 2 or not build.is_constant(parts[1]):
                 continue
-            variable, level = (
-                modulus.args[0] if modulus.op in ("abs", "abs2") else modulus,
-                -parts[1].data / factor,
-            )
+            variable = modulus.args[0] if modulus.op in ("abs", "abs2") else modulus
+            level = -parts[1].data / factor
             is_alone = sum(variable in other.condition.node.variables for other in block.limits) == 1
             if (
                 variable.op == "variable"

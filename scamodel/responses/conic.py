@@ -14,10 +14,10 @@ from scamodel.algebra.rules import CONVEX, rule_for
 from scamodel.responses.affine import scatter
 from scamodel.responses.emission import AffineParameters, atom_expression, limit_constraints
 from scamodel.responses.form import Form
-from scamodel.responses.scaling import Scaled, Scaler
+from scamodel.responses.scaling import SMALLEST, Numbers, Scaled, Scaler
 from scamodel.responses.template import Request
 
-FINEST = 1e-10  # the duality gap that is asked for
+_FINEST = 1e-10  # the duality gap that is asked for
 _FEASIBLE = 1e-6  # what a scaled limit may be missed by
 _SPARES = ("CLARABEL", "MOSEK", "SCS")
 _WARM = ("SCS", "OSQP", "PROXQP")
@@ -61,15 +61,19 @@ class Compiled:
             value = atom_expression(atom, [argument.parts for argument in arguments])
             is_convex = rule_for(atom.op, atom.data).curvature == CONVEX
             constraints.append(value <= z[form.span(atom)] if is_convex else z[form.span(atom)] <= value)
-        self._limits, self._constraints, slacks = [], [], []
+        self._limits: list[AffineParameters] = []
+        self._constraints: list[list[cp.Constraint]] = []
+        slacks: list[cp.Variable] = []
         for limit, affine in zip(form.template.limits, scaler.limits):
             slack = cp.Variable(limit.node.size, nonneg=True) if limit.is_soft else None
-            slacks += [slack] if limit.is_soft else []
+            if slack is not None:
+                slacks.append(slack)
             self._limits.append(AffineParameters(affine, z, limit.node.complex))
             self._constraints.append(limit_constraints(limit.kind, limit.node, self._limits[-1].parts, slack))
         self._penalty = cp.Parameter(sum(slack.size for slack in slacks)) if slacks else None
         objective += self._penalty @ cp.hstack(slacks) if slacks else 0
-        self.problem = cp.Problem(cp.Minimize(objective), constraints + sum(self._constraints, []))
+        constraints += [constraint for own in self._constraints for constraint in own]
+        self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
     def assign(self, scaled: Scaled, row: int) -> None:
         form = self._scaler.form
@@ -83,8 +87,8 @@ class Compiled:
             if atom in form.squares:
                 roots = np.sqrt(np.maximum(scaled.cost[row, form.span(atom)], 0))
                 roots = np.repeat(roots, affines[0].offset.size // atom.size)
-                one = found[0]._make(
-                    (found[0].coefficients[[row]] * roots[affines[0].rows], found[0].offset[[row]] * roots)
+                one = Numbers(
+                    found[0].coefficients[[row]] * roots[affines[0].rows], found[0].offset[[row]] * roots
                 )
                 arguments[0].assign(one, 0)
                 continue
@@ -135,7 +139,7 @@ def proximal_root(scaled: Scaled, row: int) -> np.ndarray:
 
 
 class Conic:
-    """Solves rows one at a time. A failed solve is retried rescaled, and then with other installed solvers."""
+    """Solves rows one at a time. A failed solve is retried rescaled, then with other installed solvers."""
 
     def __init__(self, form: Form) -> None:
         self.form = form
@@ -156,42 +160,40 @@ class Conic:
     ) -> Iterator[Solution | SubproblemError]:
         """One outcome per row. `warm` holds each row's own store for solvers that can start warm."""
         compiled, first = self.compiled(request.metric is not None), solver or _SPARES[0]
-        scalings = {1e-3: self.scaler(request)}
-        gap = float(np.clip(request.accuracy**2, FINEST, 1e-2))
+        scalings = {SMALLEST: self.scaler(request)}
+        gap = float(np.clip(request.accuracy**2, _FINEST, 1e-2))
         for row in range(len(request.centre)):
             if time.perf_counter() > deadline:
                 raise TimeoutError
-            reports = []
+            reports: list[tuple[str, str]] = []
             for name, smallest, loosening in _attempts(first):
                 if smallest not in scalings:
                     scalings[smallest] = self.scaler(request, smallest)
                 scaled = scalings[smallest]
                 compiled.assign(scaled, row)
-                status = _run(compiled.problem, name, max(gap, FINEST * loosening), bool(reports), warm[row])
+                status = _run(compiled.problem, name, max(gap, _FINEST * loosening), bool(reports), warm[row])
                 if status.startswith("optimal"):
                     missed = compiled.violation(scaled, row)
                     if missed <= _FEASIBLE:
-                        point = self.form.stored(
-                            (compiled.z.value[: self.form.size] * scaled.stretch[row, : self.form.size])[None]
-                        )
+                        size = self.form.size
+                        point = self.form.stored((compiled.z.value[:size] * scaled.stretch[row, :size])[None])
                         yield Solution(point[0], compiled.multipliers(scaled, row))
                         break
                     status = f"an answer that misses a constraint by {missed:.1e}"
                 reports.append((name, status))
             else:
-                verdicts = [
-                    v
-                    for v in ("infeasible", "unbounded")
-                    if any(status.startswith(v) for _, status in reports)
-                ]
-                yield SubproblemError(
-                    [*verdicts, "failed"][0], "; ".join(f"{name}: {status}" for name, status in reports)
-                )
+                yield _failure(reports)
+
+
+def _failure(reports: list[tuple[str, str]]) -> SubproblemError:
+    """From each attempt's solver and status. One that names a cause outweighs those that merely failed."""
+    causes = (c for c in ("infeasible", "unbounded") if any(status.startswith(c) for _, status in reports))
+    return SubproblemError(next(causes, "failed"), "; ".join(f"{name}: {status}" for name, status in reports))
 
 
 def _attempts(first: str) -> Iterator[tuple[str, float, float]]:
     """(solver, the smallest share of its usual size that a variable is scaled by, loosening of the gap)."""
-    yield first, 1e-3, 1
+    yield first, SMALLEST, 1
     yield first, 1.0, 100
     installed = cp.installed_solvers()
     yield from ((name, 1.0, 100) for name in _SPARES if name != first and name in installed)

@@ -9,11 +9,14 @@ import numpy as np
 
 from scamodel.algebra import linalg
 from scamodel.algebra.linalg import adjoint
-from scamodel.algebra.nodes import Node, postorder
+from scamodel.algebra.nodes import Node
 from scamodel.evaluation.layout import flat_view, shaped_view
+from scamodel.responses.affine import live_nodes
 from scamodel.responses.form import Form, MatrixRate, matrix_rate
 from scamodel.responses.multipliers import find_multiplier
 from scamodel.responses.template import Formulas, Request
+
+_LEEWAY = 100  # times the accuracy: how far the budget may be missed before the answer is scaled onto it
 
 
 class RateData:
@@ -40,16 +43,15 @@ class RateData:
             if (background != np.eye(background.shape[1])).any():
                 channel = linalg.inverse(linalg.cholesky(linalg.hermitian_part(background))) @ channel
             if np.iscomplexobj(channel) and not self._kind.complex:
-                channel = np.full(
-                    channel.shape, np.nan
-                )  # a real covariance on a complex channel has no formula
+                # A real covariance on a complex channel has no formula.
+                channel = np.full(channel.shape, np.nan)
             position = self._form.template.variables.index(rate.variable)
             weights[:, position], channels[:, position, : background.shape[1]] = -costs[:, k], channel
         return weights, channels
 
 
 def water_levels(w: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """f at the eigenvalues, and its divided differences, from which a matrix function's derivative is made."""
+    """f at the eigenvalues, and its divided differences, which make up a matrix function's derivative."""
     is_on = w * gains > 1
     noise = np.where(is_on, 1 / gains, 0)
     levels = (w - noise) * noise
@@ -101,7 +103,7 @@ class Covariances:
         self._kind, self._count = form.template.variables[0].data.kind, len(form.template.variables)
         self._data = RateData(form, rates)
         affine = form.affine(budget) if budget else None
-        self._budget = Formulas(form.template, [affine.coefficients, affine.offset]) if affine else None
+        self._budget = Formulas(form.template, affine.nodes) if affine else None
 
     @classmethod
     def match(cls, form: Form) -> "Covariances | None":
@@ -122,9 +124,8 @@ class Covariances:
         if others and (others[0].kind == "psd" or not _reads_traces(form, others[0].node)):
             return None
         rates = [rate for atom in form.outer if atom.op == "log_det" and (rate := matrix_rate(atom))]
-        if len({rate.variable for rate in rates}) < len(form.atoms) or len(form.objective.columns) != len(
-            rates
-        ):
+        is_one_each = len({rate.variable for rate in rates}) >= len(form.atoms)
+        if not is_one_each or len(form.objective.columns) != len(rates):
             return None
         if rates and form.objective.columns.min() < form.size:
             return None
@@ -177,9 +178,9 @@ class Covariances:
         guess = np.where(
             is_limited, np.where(is_plausible, np.minimum(guess, floor + 4 * unit), fallback), floor
         )
-        root = find_multiplier(fill.excess, guess, floor, unit, request.accuracy, leeway=100)
-        is_spent = np.abs(fill.used / allowed - 1) <= 100 * request.accuracy
-        # Scaling onto the budget then costs only the square of that error.
+        root = find_multiplier(fill.excess, guess, floor, unit, request.accuracy, leeway=_LEEWAY)
+        # Scaling onto the budget costs only the square of this error.
+        is_spent = np.abs(fill.used / allowed - 1) <= _LEEWAY * request.accuracy
         is_spent &= (root.value > floor) | (fill.used > allowed) | self._is_equality
         # Power left at the edge is right only if it would not pay to spend it where the price is negative.
         is_right = is_spent | (
@@ -197,10 +198,8 @@ class Covariances:
         values, basis = linalg.eigh(
             self._matrices(request.centre) - give[..., None] * self._matrices(request.price)
         )
-        breaks, gives = (
-            (values / give).reshape(len(power), -1),
-            np.broadcast_to(give, values.shape).reshape(len(power), -1),
-        )
+        breaks = (values / give).reshape(len(power), -1)
+        gives = np.broadcast_to(give, values.shape).reshape(len(power), -1)
         order = np.argsort(-breaks, axis=1)
         breaks, gives = np.take_along_axis(breaks, order, 1), np.take_along_axis(gives, order, 1)
         multiplier = (((breaks * gives).cumsum(axis=1) - power[:, None]) / gives.cumsum(axis=1)).max(axis=1)
@@ -208,19 +207,14 @@ class Covariances:
         levels = np.maximum(values - multiplier[:, None, None] * give, 0)
         used = levels.sum(axis=(1, 2))
         is_spent = (used > power) | ((multiplier != 0) & (used > 0))
-        return linalg.from_spectrum(
-            levels * np.where(is_spent, power / used, 1)[:, None, None], basis
-        ), is_even
+        levels = levels * np.where(is_spent, power / used, 1)[:, None, None]
+        return linalg.from_spectrum(levels, basis), is_even
 
 
 def _reads_traces(form: Form, node: Node) -> bool:
     """Whether a limit is a weighted sum of all diagonal entries. Large products are never expanded."""
-    nodes = postorder([node], lambda part: part.args if part.variables else ())
-    if (
-        node.size != 1
-        or node.complex
-        or any(part.variables and part.op in ("congruence", "matmul") for part in nodes)
-    ):
+    has_product = any(part.variables and part.op in ("congruence", "matmul") for part in live_nodes([node]))
+    if node.size != 1 or node.complex or has_product:
         return False
     diagonals = []
     for variable in form.template.variables:

@@ -20,11 +20,29 @@ from scamodel.structure.constraints import Limit
 from scamodel.structure.model import Values
 from scamodel.structure.terms import Term
 
+_AT_BOUND = 1e-8  # relative to a number's usual size
+_STILL_AT_BOUND = 1e-7  # the same for a response, which has a solver's error in it
+_STEEP = 1e3  # times the largest gradient off the bounds: a price that is enough to hold a number
+
 
 def keepers(term: Term, with_affine: bool = False) -> list[Node]:
+    """The variables that keep a term. An affine piece is its own price, so by default it does not count."""
     return [
         variable for piece in term.pieces if with_affine or piece.how != "affine" for variable in piece.live
     ]
+
+
+def _sign_bounds(
+    structure: Structure, layout: Layout, variables: list[Node]
+) -> tuple[np.ndarray, np.ndarray]:
+    least, most = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    for bound, sign in ((least, NONNEG), (most, NONPOS)):
+        bound[layout.indices(v for v in variables if structure.curvature.signs.facts(v) & sign)] = 0
+    for limit in structure.domain_limits:  # such as x >= 0 under a root, which round-off must not break
+        factor, variable = build.split_factor(limit.model)
+        if variable.op == "variable" and limit.condition.kind == "nonpos" and variable in layout.number:
+            (least if factor < 0 else most)[layout.span(variable)] = 0
+    return least, most
 
 
 class Engine:
@@ -71,15 +89,9 @@ class Engine:
             group.attach(pricer)
             widths = [variable.data.kind.width for variable in group.blocks[0].variables]
             self.is_curved[group.where] = np.repeat(group.form.curved, widths)
-        self.least, self.most = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         variables = [variable for block in self.blocks for variable in block.variables]
         self.own = slice(None) if len(variables) == len(layout.variables) else layout.indices(variables)
-        for bound, sign in ((self.least, NONNEG), (self.most, NONPOS)):
-            bound[layout.indices(v for v in variables if structure.curvature.signs.facts(v) & sign)] = 0
-        for limit in structure.domain_limits:  # such as x >= 0 under a root, which round-off must not break
-            factor, variable = build.split_factor(limit.model)
-            if variable.op == "variable" and limit.condition.kind == "nonpos" and variable in layout.number:
-                (self.least if factor < 0 else self.most)[layout.span(variable)] = 0
+        self.least, self.most = _sign_bounds(structure, layout, variables)
         self._has_bounds = bool((np.isfinite(self.least) & ~self.is_curved).any())
         self._circles = [circle for group in self.groups for circle in circles_of(group, layout)]
         self._bound_to: Values | None = None
@@ -125,9 +137,8 @@ class Engine:
             unit.respond(frame, answer)
         np.clip(answer.point, self.least, self.most, out=answer.point)
         if is_held is not None:
-            np.copyto(
-                answer.point, self.least, where=is_held & (answer.point - self.least < 1e-7 * frame.typical)
-            )
+            has_stayed = is_held & (answer.point - self.least < _STILL_AT_BOUND * frame.typical)
+            np.copyto(answer.point, self.least, where=has_stayed)
         for circle in self._circles:
             circle.retract(answer)
         return answer
@@ -139,8 +150,8 @@ class Engine:
         """
         if not self._has_bounds:
             return frame, None
-        is_at_bound = frame.evaluation.point - self.least < 1e-8 * frame.typical
-        steep = 1e3 * np.where(is_at_bound, 0, np.abs(frame.gradient)).max(axis=1, keepdims=True)
+        is_at_bound = frame.evaluation.point - self.least < _AT_BOUND * frame.typical
+        steep = _STEEP * np.where(is_at_bound, 0, np.abs(frame.gradient)).max(axis=1, keepdims=True)
         is_held = is_at_bound & (frame.price > steep) & (steep > 0)
         price = np.where(is_held, steep, frame.price)
         return replace(frame, price=price, gradient=np.where(is_held, steep, frame.gradient)), is_held

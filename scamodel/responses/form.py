@@ -12,9 +12,9 @@ import scipy.sparse
 
 from scamodel.algebra import build, maps
 from scamodel.algebra.leaves import basis
-from scamodel.algebra.nodes import Node, postorder
+from scamodel.algebra.nodes import Node
 from scamodel.evaluation.layout import width
-from scamodel.responses.affine import Affine, Jacobians, is_atom
+from scamodel.responses.affine import Affine, Jacobians, is_atom, live_nodes
 from scamodel.responses.template import Template, total_of
 
 SQUARES = ("abs2", "sum_squares")
@@ -30,21 +30,25 @@ class MatrixRate(NamedTuple):
 
 
 class Form:
-    """Attributes:
-    size: The length of u.
-    outer: The atoms that only the objective reads, and whose arguments hold no other atom.
-    embedding: Orthonormal columns that turn u into stored numbers.
+    """A template's atoms, and the place in z of each variable and atom.
+
+    Attributes:
+        size: The length of u.
+        length: The length of z.
+        squares: The squares that only the objective reads. They come last in `atoms` and in z.
+        outer: The atoms that only the objective reads, and whose arguments hold no other atom.
+        affine: Writes a node as an affine function of z.
     """
 
     def __init__(self, template: Template) -> None:
         self.template = template
         self.cost = total_of(template.pieces)
         limits = [limit.node for limit in template.limits]
-        atoms = [node for node in _live_nodes([self.cost, *limits]) if is_atom(node)]
-        nested = set(_live_nodes([*limits, *(arg for atom in atoms for arg in atom.args)]))
+        atoms = [node for node in live_nodes([self.cost, *limits]) if is_atom(node)]
+        nested = set(live_nodes([*limits, *(arg for atom in atoms for arg in atom.args)]))
         self.squares = [atom for atom in atoms if atom.op in SQUARES and atom not in nested]
         self.atoms = [atom for atom in atoms if atom not in self.squares] + self.squares
-        self.outer = [a for a in self.atoms if a not in nested and not any(map(is_atom, _live_nodes(a.args)))]
+        self.outer = [a for a in self.atoms if a not in nested and not any(map(is_atom, live_nodes(a.args)))]
         self.starts: dict[Node, int] = {}
         self.length = 0
         for node in (*template.variables, *self.atoms):
@@ -58,6 +62,7 @@ class Form:
 
     @cached_property
     def embedding(self) -> scipy.sparse.csr_array:
+        """Orthonormal columns that turn u into stored numbers."""
         return scipy.sparse.block_diag([basis(v.data.kind) for v in self.template.variables], format="csr")
 
     @cached_property
@@ -97,7 +102,7 @@ class Form:
         outermost = [atom for atom in self.atoms if atom.size == 1 and atom.op in ("log", "power")][-1:]
         if not outermost or (outermost[0].op == "power" and outermost[0].data > 1) or self.has_soft_limits:
             return None
-        (atom,), inner = outermost, [node for node in _live_nodes(outermost[0].args) if is_atom(node)]
+        (atom,), inner = outermost, [node for node in live_nodes(outermost[0].args) if is_atom(node)]
         is_alone = inner and np.array_equal(self.objective.columns, [self.starts[atom]])
         return atom if is_alone and all(node.op in ("log", "log_det") for node in inner) else None
 
@@ -107,7 +112,7 @@ class Form:
         covered: set[Node] = set()
         logs = np.zeros(self.length, dtype=bool)
         rates = (
-            [node for node in _live_nodes(self.utility.args) if is_atom(node)] if self.utility else self.outer
+            [node for node in live_nodes(self.utility.args) if is_atom(node)] if self.utility else self.outer
         )
         for atom in rates if not self.has_soft_limits else ():
             if atom.op == "log_det" and (rate := matrix_rate(atom)) is not None:
@@ -135,7 +140,3 @@ def matrix_rate(atom: Node) -> MatrixRate | None:
         return None
     background = build.add(build.full(atom.args[0].shape, 0), *(part for part in parts if not part.variables))
     return MatrixRate(signal, background, channel, gain)
-
-
-def _live_nodes(roots: "list[Node] | tuple[Node, ...]") -> list[Node]:
-    return postorder(roots, lambda node: node.args if node.variables else ())

@@ -1,9 +1,9 @@
-"""Blocks that share a template, and the chain of solvers that answers for them."""
+"""Blocks that share a template, answered together: from a frame, through a request, to an answer."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,33 +12,13 @@ from scamodel.algebra import linalg
 from scamodel.algebra.nodes import Node
 from scamodel.evaluation.layout import Layout, flat_view, shaped_view
 from scamodel.evaluation.pricing import Evaluation, Pricer
-from scamodel.responses.accelerated import Accelerated
-from scamodel.responses.ball import Ball
+from scamodel.responses.chain import fast_responders
 from scamodel.responses.conic import Conic, SubproblemError
-from scamodel.responses.covariance import Covariances
 from scamodel.responses.form import Form
-from scamodel.responses.interior import InteriorPoint
-from scamodel.responses.separable import Separable
-from scamodel.responses.shaped import Shaped
+from scamodel.responses.null_space import Bases, Reduction
 from scamodel.responses.simplify import simplified
 from scamodel.responses.template import EXACT, Formulas, Request, Responder, Template, cut, in_turn
-from scamodel.responses.utility import Utility
 from scamodel.structure.blocks import Block
-
-# Tried in this order. Each returns a responder for the forms that it recognises, and otherwise None.
-MATCHERS: list[Callable[[Form], Responder | None]] = [
-    Covariances.match,
-    Shaped.match,
-    Separable.match,
-    Ball.match,
-    InteriorPoint.match,
-    lambda form: Accelerated.match(form, fast_responders),
-    lambda form: Utility.match(form, fast_responders),
-]
-
-
-def fast_responders(form: Form) -> list[Responder]:
-    return [responder for match in MATCHERS if (responder := match(form)) is not None]
 
 
 class Solvers:
@@ -112,21 +92,31 @@ class Answer:
     used_cvxpy: bool = False
 
 
+class _Member(NamedTuple):
+    block: Block
+    fillers: list[Node]
+    bases: Bases
+
+
 class Group:
-    def __init__(
-        self,
-        solvers: Solvers,
-        members: list[tuple[Block, list[Node], dict[int, np.ndarray]]],
-        layout: Layout,
-        settings: Settings,
-    ) -> None:
+    """Blocks that share a template. Each is one row of a request, in every lane.
+
+    Attributes:
+        fillers: Per slot of the template, the node that fills it for each block.
+        where: Per block, the places of its numbers in a point.
+        soft_rows: Per block, the numbers of its soft rows in the whole problem.
+    """
+
+    def __init__(self, solvers: Solvers, members: list[_Member], layout: Layout, settings: Settings) -> None:
         self.solvers, self.settings, self.form = solvers, settings, solvers.form
-        self.blocks = [block for block, _, _ in members]
-        self.fillers = [list(column) for column in zip(*(fillers for _, fillers, _ in members))]
-        self.where = layout.indices(v for block in self.blocks for v in block.variables).reshape(
-            len(members), -1
+        self.blocks = [member.block for member in members]
+        self.fillers = [list(column) for column in zip(*(member.fillers for member in members))]
+        variables = (variable for block in self.blocks for variable in block.variables)
+        self.where = layout.indices(variables).reshape(len(members), -1)
+        bases = [member.bases for member in members]
+        self._reduction = (
+            Reduction(self.blocks[0].variables, self.form.template.variables, bases) if bases[0] else None
         )
-        self._bases = {k: np.array([bases[k] for _, _, bases in members]) for k in members[0][2]}
         self.fast = solvers.fast if settings.backend == "auto" else []
         self.soft_rows = np.zeros((len(members), 0), dtype=int)
         first = self.where[0, 0]
@@ -140,6 +130,7 @@ class Group:
 
     @property
     def extras(self) -> list[Node]:
+        """What a pricer has to evaluate for the slots."""
         return [node for column in self.fillers if column[0].op != "multiplier" for node in column]
 
     def attach(self, pricer: Pricer) -> None:
@@ -158,8 +149,27 @@ class Group:
         points[:, self.span] = rows.reshape(len(points), -1)
 
     def request(self, frame: Frame) -> Request:
+        fixed = self._fixed.setdefault(len(frame.price), {})
+        request = Request(
+            slots=self._slot_values(frame, fixed),
+            centre=self.reduce(self.take(frame.evaluation.point)),
+            price=self.reduce(self.take(frame.price)),
+            gradient=self.reduce(self.take(frame.gradient)),
+            tau=self._resized(self.take(frame.tau)),
+            typical=self._resized(self.take(frame.typical)),
+            accuracy=frame.accuracy,
+            fixed=fixed,
+            memory=frame.memory.setdefault(self, {}),
+        )
+        if frame.metric is not None:
+            request.metric = np.array([frame.metric[where][:, where].toarray() for where in self.where])
+        if frame.penalty is not None and self.soft_rows.size:
+            request.penalty = frame.penalty[self.soft_rows]
+        return request
+
+    def _slot_values(self, frame: Frame, fixed: dict[Any, Any]) -> list[np.ndarray]:
+        """Those that are the same at every iterate are kept in `fixed`. A multiplier's slot holds zeros."""
         lanes, count = len(frame.price), len(self.blocks)
-        fixed = self._fixed.setdefault(lanes, {})
         slots = []
         for k, (reader, column) in enumerate(zip(self._readers, self.fillers)):
             values = fixed.get(k)
@@ -167,29 +177,16 @@ class Group:
                 shape = column[0].shape
                 if reader is None:
                     values = np.zeros((lanes, count))
+                elif frame.read and column[0].varying:
+                    values = frame.read(self, reader)
                 else:
-                    values = (
-                        frame.read(self, reader)
-                        if frame.read and column[0].varying
-                        else frame.evaluation.read(reader)
-                    )
+                    values = frame.evaluation.read(reader)
                 values = values if len(values) == lanes else np.broadcast_to(values, (lanes, count, *shape))
                 values = values.reshape(lanes * count, *shape)
                 if not column[0].varying:
                     fixed[k] = values
             slots.append(values)
-        centre, price, gradient = (
-            self.reduce(self.take(a)) for a in (frame.evaluation.point, frame.price, frame.gradient)
-        )
-        request = Request(
-            slots, centre, price, gradient, self._resized(self.take(frame.tau)), self._resized(self.take(frame.typical)),
-            accuracy=frame.accuracy, fixed=fixed, memory=frame.memory.setdefault(self, {}),
-        )  # fmt: skip
-        if frame.metric is not None:
-            request.metric = np.array([frame.metric[where][:, where].toarray() for where in self.where])
-        if frame.penalty is not None and self.soft_rows.size:
-            request.penalty = frame.penalty[self.soft_rows]
-        return request
+        return slots
 
     def respond(self, frame: Frame, answer: Answer) -> None:
         request = self.request(frame)
@@ -202,6 +199,7 @@ class Group:
         self.record(request, rows, frame, answer)
 
     def solve_fast(self, request: Request, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The responses of the first `most` fast solvers, and which of them are verified."""
         if not self.fast:
             return request.centre.copy(), np.zeros(len(request.centre), dtype=bool)
         return in_turn(self.fast[:most], request)
@@ -264,7 +262,7 @@ class Group:
                 kinds = [limit.kind for limit in self.form.template.limits if limit.is_soft]
                 then, now = (
                     np.concatenate(
-                        [excess(kind, value).reshape(len(rows), -1) for kind, value in zip(kinds, values)],
+                        [_excess(kind, value).reshape(len(rows), -1) for kind, value in zip(kinds, values)],
                         axis=1,
                     )
                     for values in (missed, missing)
@@ -274,38 +272,17 @@ class Group:
         answer.gain += gains.reshape(len(answer.gain), -1).sum(axis=1)
 
     def reduce(self, rows: np.ndarray) -> np.ndarray:
-        """B^H X B for the variables whose null constraints were eliminated."""
-        return self._turned(rows, self.blocks[0].variables, linalg.adjoint) if self._bases else rows
+        """From the blocks' variables to the template's, which are smaller under null constraints."""
+        return self._reduction.reduce(rows) if self._reduction else rows
 
     def lift(self, rows: np.ndarray) -> np.ndarray:
-        return self._turned(rows, self.form.template.variables, lambda basis: basis) if self._bases else rows
-
-    def _turned(
-        self, rows: np.ndarray, variables: Iterable[Node], side: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        parts, start = [], 0
-        for k, variable in enumerate(variables):
-            part = rows[:, start : (start := start + variable.data.kind.width)]
-            if k in self._bases:
-                left = side(self._bases[k])
-                matrices = shaped_view(part, variable).reshape(-1, len(self.blocks), *variable.shape)
-                part = flat_view(
-                    linalg.hermitian_part(left @ matrices @ linalg.adjoint(left)), variable.complex, 2
-                )
-            parts.append(part.reshape(len(rows), -1))
-        return np.concatenate(parts, axis=1)
+        return self._reduction.lift(rows) if self._reduction else rows
 
     def _resized(self, rows: np.ndarray) -> np.ndarray:
-        """Numbers that are alike within each variable, at the reduced variables' widths."""
-        if not self._bases:
-            return rows
-        starts = np.cumsum([0] + [variable.data.kind.width for variable in self.blocks[0].variables[:-1]])
-        return rows[
-            :, np.concatenate([start + np.arange(width) for start, width in zip(starts, self.form.widths)])
-        ]
+        return self._reduction.resize(rows) if self._reduction else rows
 
 
-def excess(kind: str, value: np.ndarray) -> np.ndarray:
+def _excess(kind: str, value: np.ndarray) -> np.ndarray:
     return np.abs(value) if kind == "zero" else np.maximum(value, 0)
 
 
@@ -313,7 +290,7 @@ def form_groups(
     blocks: Iterable[Block], layout: Layout, settings: Settings, compiled: dict[Template, Solvers]
 ) -> list[Group]:
     """`compiled` holds the solvers of the templates met so far, and gains the new ones."""
-    members: dict[Any, list[tuple[Block, list[Node], dict[int, np.ndarray]]]] = {}
+    members: dict[Any, list[_Member]] = {}
     for block in blocks:
         plain, bases = (block, {}) if settings.as_declared else simplified(block)
         template, fillers = cut(plain)
@@ -321,7 +298,7 @@ def form_groups(
             tuple([node.op == "multiplier" for node in fillers]),
             tuple([(k, b.shape) for k, b in bases.items()]),
         )
-        members.setdefault((template, kinds), []).append((block, fillers, bases))
+        members.setdefault((template, kinds), []).append(_Member(block, fillers, bases))
     for template, _ in members:
         if template not in compiled:
             compiled[template] = Solvers(template)

@@ -84,7 +84,7 @@ def find_multipliers(
     value = guess
     over = excess(value)
     for _ in range(60):
-        error = np.abs(np.where(is_free | (value > 0), over, np.maximum(over, 0))).max(axis=1)
+        error = _error(value, over, is_free)
         is_open = error > tolerance
         if not is_open.any():
             break
@@ -108,8 +108,12 @@ def find_multipliers(
                 is_far, length * np.clip(np.nan_to_num(rise / (rise - slope)), 0.1, 0.9), length
             )
         value = trial
-    error = np.abs(np.where(is_free | (value > 0), over, np.maximum(over, 0))).max(axis=1)
-    return value, error <= tolerance
+    return value, _error(value, over, is_free) <= tolerance
+
+
+def _error(multipliers: np.ndarray, over: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The largest excess, or room to spare in a limit that has a price."""
+    return np.abs(np.where(is_free | (multipliers > 0), over, np.maximum(over, 0))).max(axis=1)
 
 
 def _bounded_step(system: np.ndarray, gradient: np.ndarray, least: np.ndarray) -> np.ndarray:

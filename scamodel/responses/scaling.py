@@ -16,6 +16,7 @@ from scamodel.responses.affine import Affine, scatter
 from scamodel.responses.form import Form
 from scamodel.responses.template import Formulas, Request
 
+SMALLEST = 1e-3  # the least share of its usual size that a variable is measured by
 _LARGEST_BALANCED = 12  # balancing a log-determinant makes its pattern dense
 
 
@@ -55,6 +56,8 @@ class Scaled:
 
 
 class Scaler:
+    """Turns requests into `Scaled` numbers. `arguments` and `limits` hold their patterns."""
+
     def __init__(self, form: Form) -> None:
         self.form = form
         inputs = [_balanced_arguments(atom) for atom in form.atoms]
@@ -62,7 +65,7 @@ class Scaler:
         self.limits = [form.affine(limit.node) for limit in form.template.limits]
         affines = [affine for affines in (*self.arguments, self.limits) for affine in affines]
         wanted = [form.weights, *form.atoms, *(arg for args in inputs for arg in args)]
-        wanted += [node for affine in affines for node in affine[2:]]
+        wanted += [node for affine in affines for node in affine.nodes]
         wanted += [_balancer(atom) for atom in form.atoms if _is_balanced(atom)]
         self._is_abs = np.zeros(form.length, dtype=bool)
         for atom in form.atoms:
@@ -70,7 +73,7 @@ class Scaler:
         self._nodes = list(dict.fromkeys(wanted))
         self._formulas, self._inputs = Formulas(form.template, self._nodes), inputs
 
-    def __call__(self, request: Request, smallest: float = 1e-3) -> Scaled:
+    def __call__(self, request: Request, smallest: float = SMALLEST) -> Scaled:
         """Each variable is measured by its present size, but by no less than `smallest` of its usual one."""
         form, count = self.form, len(request.centre)
         values = dict(zip(self._nodes, self._formulas(request)))
@@ -99,13 +102,9 @@ class Scaler:
         for limit, affine in zip(form.template.limits, self.limits):
             raw = numbers(affine)
             divisor = raw.magnitudes(affine)
-            divisors.append(
-                _positive(
-                    np.broadcast_to(divisor.max(axis=1, keepdims=True), divisor.shape)
-                    if limit.kind == "psd"
-                    else divisor
-                )
-            )
+            if limit.kind == "psd":  # only a common factor keeps a matrix semidefinite
+                divisor = np.broadcast_to(divisor.max(axis=1, keepdims=True), divisor.shape)
+            divisors.append(_positive(divisor))
             limits.append(raw.over(divisors[-1], affine))
 
         cost = values[form.weights] * stretch
@@ -129,15 +128,23 @@ class Scaler:
         unit = _positive(unit)
         by = unit[:, None]
         return Scaled(
-            stretch, shift, arguments, limits, divisors, cost / by, form.coordinates(request.centre) / size, tau / by,
-            None if metric is None else metric / by[..., None], None if penalty is None else penalty / by, unit,
-        )  # fmt: skip
+            stretch=stretch,
+            shift=shift,
+            arguments=arguments,
+            limits=limits,
+            divisors=divisors,
+            cost=cost / by,
+            centre=form.coordinates(request.centre) / size,
+            tau=tau / by,
+            metric=None if metric is None else metric / by[..., None],
+            penalty=None if penalty is None else penalty / by,
+            unit=unit,
+        )
 
     def constant(self, request: Request, scaled: Scaled) -> float:
         """The part of the first row's kept cost that does not depend on z'."""
-        weights, offset = Formulas(self.form.template, [self.form.weights, self.form.objective.offset])(
-            request
-        )
+        form = self.form
+        weights, offset = Formulas(form.template, [form.weights, form.objective.offset])(request)
         return float(offset[0] + weights[0] @ scaled.shift[0])
 
     def response(self, scaled: Scaled, solution: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Water-filling (35), and proximal steps onto boxes and simplices: a sum over coordinates under linear limits.
+"""Water-filling (35) and proximal steps onto boxes and simplices: separable costs under linear limits.
 
 Coordinate k costs -w log(o + u) + q u^2 / 2 + c u + s |u - kink|. Given the multipliers mu of the limits
 W u <= b, c becomes c + W^T mu and the minimizer is a formula, clipped to the coordinate's bounds.
@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scamodel.algebra.nodes import Node
-from scamodel.responses.affine import scatter
+from scamodel.responses.affine import in_every_row, scatter
 from scamodel.responses.form import SQUARES, Form
 from scamodel.responses.multipliers import find_multiplier, find_multipliers
 from scamodel.responses.template import Formulas, Request
@@ -47,10 +46,8 @@ class _Costs:
                 strength, kink = self.kinks
                 pull = c + q * kink
                 is_stuck = np.abs(pull) <= strength
-                u, give = (
-                    np.where(is_stuck, kink, (np.sign(pull) * strength - c) / q),
-                    np.where(is_stuck, 0, give),
-                )
+                u = np.where(is_stuck, kink, (np.sign(pull) * strength - c) / q)
+                give = np.where(is_stuck, 0, give)
         elif not q.any():
             w, o = self.logs
             level = np.where(c > 0, w / c, np.inf)
@@ -69,27 +66,24 @@ class _Costs:
     def set_logs(self, weight: np.ndarray, slope: np.ndarray, offset: np.ndarray) -> None:
         """The cost -weight * log(offset + slope * u)."""
         is_live = (weight > 0) & (slope > 0)
-        self.is_sound = self.is_sound & ((weight >= 0) & (slope >= 0) & ((slope > 0) | (offset > 0))).all(
-            axis=1
-        )
+        is_convex = (weight >= 0) & (slope >= 0) & ((slope > 0) | (offset > 0))
+        self.is_sound = self.is_sound & is_convex.all(axis=1)
         self.logs = np.where(is_live, weight, 0), np.where(is_live, offset / slope, 0)
         self._has_gaps = not is_live.all()
 
 
 class Separable:
+    """Limits on single coordinates become bounds, and each other row gets a multiplier."""
+
     name = "closed form: water-filling"
 
     def __init__(self, form: Form) -> None:
         self._form = form
         self._arguments = [form.affine(atom.args[0]) for atom in form.atoms]
         self._limits = [form.affine(limit.node) for limit in form.template.limits]
-        wanted: list[Node] = [form.weights]
-        for affine in self._arguments:
-            wanted += [affine.coefficients, affine.offset]
+        wanted = [form.weights, *(node for affine in self._arguments for node in affine.nodes)]
         self._costs = Formulas(form.template, wanted)
-        self._set = Formulas(
-            form.template, [node for a in self._limits for node in (a.coefficients, a.offset)]
-        )
+        self._set = Formulas(form.template, [node for affine in self._limits for node in affine.nodes])
         if not any(atom.op == "log" for atom in form.atoms):
             self.name = "closed form: proximal step"
 
@@ -166,7 +160,7 @@ class Separable:
         ):
             offset, is_equality = offset.reshape(count, -1), limit.kind == "zero"
             if affine.is_diagonal:
-                edge, where = -offset / slope, (slice(None), affine.columns)
+                edge, where = -offset / slope, in_every_row(affine.columns)
                 np.minimum.at(upper, where, np.where((slope > 0) | (is_equality & (slope < 0)), edge, np.inf))
                 np.maximum.at(
                     lower, where, np.where((slope < 0) | (is_equality & (slope > 0)), edge, -np.inf)

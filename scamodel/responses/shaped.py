@@ -18,6 +18,8 @@ from scamodel.responses.template import Gradients, Request
 
 
 class Shaped:
+    """One covariance with one rate. `rows` holds its linear limits, each of which is at most zero."""
+
     name = "closed form: MIMO water-filling with several multipliers"
 
     def __init__(self, form: Form, data: RateData, rows: Node) -> None:

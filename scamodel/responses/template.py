@@ -18,6 +18,8 @@ EXACT = 1e-7  # the relative accuracy of a response, unless an inexact one is as
 
 
 class LocalLimit(NamedTuple):
+    """A limit in a template's own variables and slots. A soft one may be missed, at a penalty."""
+
     kind: str
     node: Node
     is_soft: bool

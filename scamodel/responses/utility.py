@@ -17,6 +17,8 @@ from scamodel.responses.template import Formulas, Request, Responder, extra_slot
 
 
 class Utility:
+    """`atom` is the logarithm or power around the rate, and `inner` solves for the weighted rate."""
+
     def __init__(self, form: Form, atom: Node, inner: list[Responder]) -> None:
         self.name = f"{inner[0].name}, at the utility's slope"
         self._inner, self._exponent = inner, 0.0 if atom.op == "log" else atom.data
@@ -52,7 +54,9 @@ class Utility:
             return over, slope
 
         guess = np.where(np.isfinite(present), present, np.log(steepness))
-        root = find_multiplier(excess, guess, -np.inf, np.ones(len(guess)), 10 * request.accuracy, 10, 1e-7)
+        root = find_multiplier(
+            excess, guess, -np.inf, np.ones(len(guess)), 10 * request.accuracy, leeway=10, finest=1e-7
+        )
         _, _, rows, is_solved = trials[-1]
         for row in np.flatnonzero(root.is_jump):  # a weak link's rate is linear, so its response jumps
             (_, short, less, _), (_, long, more, _) = (

@@ -86,7 +86,7 @@ def covariance_set(name, q, rng):
         "null": [g[:, :1].conj().T @ q == 0],
     }
     budget = real(cp.trace(q)) == 1e-2 if name == "exact budget" else real(cp.trace(q)) <= 2
-    chosen = sum(extras.values(), []) if name == "all" else extras.get(name, [])
+    chosen = [c for some in extras.values() for c in some] if name == "all" else extras.get(name, [])
     return [q >> 0, budget, *chosen], np.eye(3) / 300 * (name not in ("null", "all"))
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import scamodel as sca
 from scamodel import wireless
-from scamodel.responses import sharing
+from scamodel.responses import shared_prices
 from tests.networks import fresh, gaussian, mimo, siso
 
 
@@ -66,7 +66,7 @@ def test_the_multiplier_is_the_slope_of_the_value():
 def test_the_joint_subproblem_takes_over_if_the_price_does_not_settle(monkeypatch, schedule):
     problem, p = siso(10 * wireless.fir_gains(3, carriers=4, seed=0), extra=lambda p: [sum(p) <= 0.7])
     priced = problem.solve(schedule=schedule)
-    monkeypatch.setattr(sharing._Search, "settle", lambda self: None)
+    monkeypatch.setattr(shared_prices.Search, "settle", lambda self: None)
     assert fresh(problem, p, schedule=schedule).value == pytest.approx(priced.value, rel=1e-7)
 
 
