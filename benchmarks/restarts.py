@@ -36,9 +36,8 @@ def main(path: str, starts: str = "40") -> None:
     for key in (key for key in data if key != "gains"):
         kind, links = key.rsplit("_", 1)
         gains = data["gains"][:, : int(links), : int(links)]
-        print(
-            f"| {kind.replace('_', ' ')} | {links} | {compare(gains, data[key], kind == 'efficiency', int(starts))} |"
-        )
+        cells = compare(gains, data[key], kind == "efficiency", int(starts))
+        print(f"| {kind.replace('_', ' ')} | {links} | {cells} |")
 
 
 if __name__ == "__main__":

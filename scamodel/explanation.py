@@ -124,11 +124,12 @@ def explain(compiled: Compiled, engine: Engine, tau: np.ndarray) -> Explanation:
                     (shown(term), "kept only in its own variable" if pieces else reason(term, rest))
                 )
         constraints = [
-            str(limit.condition) + (" (nonconvex: approximated, with a penalty)" if limit.is_soft else "")
+            str(limit.condition)
+            + (" (nonconvex: approximated, with a penalty)" if limit.is_soft else "")
             + (" (a domain)" if limit in structure.domain_limits else "")
             for limit in block.limits
             if not limit.condition.node.variables.isdisjoint(owned)
-        ]  # fmt: skip
+        ]
         weight = tau[layout.indices(owned)].max()
         solver = group_of[user].solver_name
         if block.users[1:]:

@@ -14,11 +14,13 @@ from scamodel.errors import ModelError, SolveError
 from scamodel.evaluation.program import evaluate
 from scamodel.explanation import Explanation, explain
 from scamodel.html_table import html_summary
+from scamodel.iteration.batch import first_point
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.options import Options
+from scamodel.iteration.outcome import Outcome
 from scamodel.iteration.proximal import given_weights, require_user
 from scamodel.iteration.sensitivities import declared_request, frame_at
-from scamodel.iteration.solver import Outcome, Solver, first_point, quietly
+from scamodel.iteration.solver import Solver, quietly
 from scamodel.parallel.dispatch import Dispatch
 from scamodel.parallel.hiring import hired
 from scamodel.reporting import Progress, Reporter
@@ -72,7 +74,8 @@ class Problem:
             start: `{variable: array}` or an earlier `Result`. What it leaves out comes from the variables'
                 values, or else from a feasible point of ours. An infeasible start is projected.
             callback: Called with a `Result` after each round. Returning True ends the run as "interrupted".
-            verbose: Print a table of the iterations.
+                Each start counts its own iterations.
+            verbose: Print a table of the iterations for each start.
             workers: A number of local processes, or a `distributed.Client`. Several `starts` are shared
                 out among them, and a single run is divided along the interference graph.
 

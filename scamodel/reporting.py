@@ -11,10 +11,11 @@ from scamodel.algebra.nodes import Node
 from scamodel.errors import ModelError
 from scamodel.evaluation.program import evaluate
 from scamodel.iteration.compiled import Compiled
-from scamodel.iteration.loop import Run
+from scamodel.iteration.loop import RESIDUAL, SECONDS, STEP, VALUE, Run
 from scamodel.iteration.options import Options
+from scamodel.iteration.outcome import Outcome, outcomes_of
 from scamodel.iteration.sensitivities import multipliers_at, prices_at
-from scamodel.iteration.solver import Outcome, Solver, outcomes_of
+from scamodel.iteration.solver import Solver
 from scamodel.iteration.stopping import describe
 from scamodel.result import Deferred, History, Lookup, Result, frozen
 from scamodel.structure.graph import interference_graph
@@ -27,12 +28,8 @@ class Reporter:
     def __init__(
         self, declaration: Declaration, solver: Solver, parameters: Values, options: Options
     ) -> None:
-        self.declaration, self.solver, self.parameters, self.options = (
-            declaration,
-            solver,
-            parameters,
-            options,
-        )
+        self.declaration, self.solver = declaration, solver
+        self.parameters, self.options = parameters, options
 
     def compiled(self) -> Compiled:
         return self.solver.compile(self.parameters, self.options)
@@ -42,12 +39,19 @@ class Reporter:
         variables = declaration.variables.values
         message = outcome.failure or describe(outcome.status, outcome.residual)
         return Result(
-            outcome.value, outcome.status, message, len(outcome.history) - 1, outcome.residual,
-            outcome.violation, History(*map(frozen, outcome.history.T)), frozen(outcome.spread),
-            Lookup(variables, at.price, declaration.model.users),
-            Lookup(lambda: declaration.constraints, at.dual),
-            Lookup(variables, at.value), Deferred(self._edge_count),
-        )  # fmt: skip
+            value=outcome.value,
+            status=outcome.status,
+            message=message,
+            iterations=len(outcome.history) - 1,
+            residual=outcome.residual,
+            violation=outcome.violation,
+            history=History(*map(frozen, outcome.history.T)),
+            spread=frozen(outcome.spread),
+            prices=Lookup(variables, at.price, declaration.model.users),
+            duals=Lookup(lambda: declaration.constraints, at.dual),
+            _values=Lookup(variables, at.value),
+            _edge_count=Deferred(self._edge_count),
+        )
 
     def _edge_count(self) -> int:
         structure = self.solver.structure(self.parameters)
@@ -65,9 +69,19 @@ def unsolved(declaration: Declaration, status: str, message: str) -> Result:
             raise KeyError(str(error)) from None
 
     return Result(
-        np.nan, status, message, 0, np.nan, np.nan, History(nan, nan, nan, nan), nan, {}, {},
-        Lookup(declaration.variables.values, value), Deferred(None, 0),
-    )  # fmt: skip
+        value=np.nan,
+        status=status,
+        message=message,
+        iterations=0,
+        residual=np.nan,
+        violation=np.nan,
+        history=History(nan, nan, nan, nan),
+        spread=nan,
+        prices={},
+        duals={},
+        _values=Lookup(declaration.variables.values, value),
+        _edge_count=Deferred(None, 0),
+    )
 
 
 class _AtPoint:
@@ -129,6 +143,8 @@ class Progress:
             raise ModelError(f"callback must be a function of one Result, not {callback!r}.")
         self._reporter, self._verbose, self._callback = reporter, verbose, callback
         self._compiled = reporter.compiled()
+        self._starts: list[float] = []  # when each began, which tells them apart
+        self._shown = 0  # the position of the start that was printed last
         if verbose:
             structure, engine = self._compiled.structure, self._compiled.engine(reporter.options.settings)
             print(
@@ -139,16 +155,28 @@ class Progress:
 
     def __call__(self, run: Callable[[], Run], rows: list[np.ndarray]) -> bool:
         if self._verbose:
-            if len(rows) == 2:
-                print(f"{'iter':>6} {'objective':>17} {'residual':>10} {'step':>8} {'seconds':>9}")
-                self._print(0, rows[0][0])
+            self._introduce(rows[0][0])
             self._print(len(rows) - 1, rows[-1][0])
         if self._callback is None:
             return False
         answer = self._callback(self._reporter.result(outcomes_of(self._compiled, [run()])[0]))
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
+    def _introduce(self, first_row: np.ndarray) -> None:
+        """Begin a table for a new start. The best start may be taken up again after the others."""
+        began = float(first_row[SECONDS])
+        if began not in self._starts:
+            self._starts.append(began)
+            if self._starts[1:] or self._reporter.options.starts > 1:
+                is_spare = len(self._starts) > self._reporter.options.starts
+                print(f"start {len(self._starts)}" + ", since none has been feasible yet" * is_spare)
+            print(f"{'iter':>6} {'objective':>17} {'residual':>10} {'step':>8} {'seconds':>9}")
+            self._print(0, first_row)
+        elif began != self._starts[self._shown]:
+            print(f"start {self._starts.index(began) + 1}, continued")
+        self._shown = self._starts.index(began)
+
     def _print(self, iteration: int, row: np.ndarray) -> None:
-        value = self._compiled.structure.model.sense * (row[0] + self._compiled.offset)
-        of_round = f"{row[1]:10.2e} {row[2]:8.3g}" if iteration else " " * 19
-        print(f"{iteration:6d} {value:17.10g} {of_round} {row[3]:9.3f}", flush=True)
+        value = self._compiled.structure.model.sense * (row[VALUE] + self._compiled.offset)
+        of_round = f"{row[RESIDUAL]:10.2e} {row[STEP]:8.3g}" if iteration else " " * 19
+        print(f"{iteration:6d} {value:17.10g} {of_round} {row[SECONDS]:9.3f}", flush=True)

@@ -15,7 +15,8 @@ from scamodel.algebra.nodes import Node
 from scamodel.errors import ModelError, SolveError
 from scamodel.iteration.ensemble import ensemble_size, solve_each
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import Outcome, Solver
+from scamodel.iteration.outcome import Outcome
+from scamodel.iteration.solver import Solver
 from scamodel.parallel.crew import Crew
 from scamodel.parallel.farm import Farm
 from scamodel.parallel.jobs import DrawJob

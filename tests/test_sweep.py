@@ -226,3 +226,42 @@ def test_draws_side_by_side_equal_draws_one_by_one(monkeypatch, kind):
         assert found.status == "converged"
         assert found.value == pytest.approx(alone.value, rel=1e-10)
         np.testing.assert_allclose(found.prices[x[0]], alone.prices[x[0]], atol=1e-4)
+
+
+def fixed_links(gains):
+    p = [cp.Variable(2, nonneg=True) for _ in range(3)]
+    budgets = [cp.sum(power) <= 2 for power in p]
+    objective = cp.Maximize(sum(wireless.siso_rates(gains, p, noise=0.1)))
+    return sca.Problem(objective, budgets, users=dict(enumerate(p))), budgets
+
+
+@pytest.mark.parametrize("case", ["no parameter", "parameter", "the stack raises"])
+def test_draws_side_by_side_leave_no_trace(case):
+    values = np.random.default_rng(0).uniform(0.5, 1, (4, 3, 3, 2))
+    fresh, fresh_budgets = fixed_links(values[0])
+    if case == "no parameter":
+        problem, budgets = fixed_links(values[0])
+        draws = [{}] * 4
+    else:
+        scale, divisor = (
+            cp.Parameter((3, 3, 2), nonneg=True, value=values[0]),
+            cp.Parameter(nonneg=True, value=1),
+        )
+        problem, budgets = fixed_links(scale / divisor)
+        draws = [{scale: value} for value in values]
+        if case == "the stack raises":
+            draws[-1][divisor] = 1e-320
+    expected = fresh.solve()
+
+    def sweep():
+        problem.sweep(draws, progress=False)
+
+    sweep()
+    assert str(problem.explain())
+    sweep()
+    found = problem.solve()
+    assert found.value == pytest.approx(expected.value, rel=1e-9)
+    sweep()
+    np.testing.assert_allclose(found.prices[0], expected.prices[0], atol=1e-6)
+    sweep()
+    assert found.duals[budgets[0]] == pytest.approx(expected.duals[fresh_budgets[0]], abs=1e-6)

@@ -106,15 +106,17 @@ def totals(draws: int) -> None:
     radio_loop = run("", "hand-written DPP loop", partial(hand_loop, limits=cognitive), mimo(20), few)
     large = run("10 links, 64 x 64 antennas", "scamodel", scamodel, mimo(10, antennas=64), 1)
     siso = run("10 SISO links, 64 carriers", "scamodel", scamodel, partial(wireless.fir_gains, 10))
+    conic_round, loop_round = conic.solve / conic.iterations, loop.solve / loop.iterations
+    pricing, wmmse_round = measure(evaluation, mimo(100), 1).solve, tuned.solve / tuned.iterations
     ratios = [
         ("50 links typed term by term / the DPP loop, in total", typed.total / loop.total, 0.2),
         ("100 links through `mimo_rates` / WMMSE, in total", helped.total / tuned.total, 1.5),
         ("20 cognitive links / the DPP loop, in total", radio.total / radio_loop.total, 0.2),
-        ('A round with `backend="cvxpy"` / one of the DPP loop', conic.solve / conic.iterations / (loop.solve / loop.iterations), 1.1),
-        ("The objective and all prices of 100 links / a WMMSE round", measure(evaluation, mimo(100), 1).solve / (tuned.solve / tuned.iterations), 3),
+        ('A round with `backend="cvxpy"` / one of the DPP loop', conic_round / loop_round, 1.1),
+        ("The objective and all prices of 100 links / a WMMSE round", pricing / wmmse_round, 3),
         ("100 links with a shared budget / without, solving", shared.solve / helped.solve, 5),
         ("Peak memory with 64 antennas / 500 MB", large.megabytes / 500, 1),
-    ]  # fmt: skip
+    ]
     if importlib.util.find_spec("casadi"):
         peer = run("", "CasADi with IPOPT", ipopt, partial(wireless.fir_gains, 10))
         ratios.append(("10 SISO links / CasADi with IPOPT, in total", siso.total / peer.total, 1))

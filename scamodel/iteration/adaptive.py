@@ -1,10 +1,12 @@
 """The default step: Anderson extrapolation of the point at which the model is linearized.
 
 The responses to an extrapolated point are feasible even when that point is not. They are accepted only
-if they improve the objective. After a rejection, or late in a run a few in a row, and at least every `_SPACER` rounds, comes
-a plain round with Armijo's sufficient decrease. So the objective never gets worse, and the plain rounds
-alone carry the convergence proof.
+if they improve the objective. A plain round with Armijo's sufficient decrease follows a rejection (late in
+a run, a few in a row), and comes at least every `_SPACER` rounds. So the objective never gets worse, and
+the plain rounds alone carry the convergence proof.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +18,7 @@ _SPACER = 50
 # (rounds remembered, rejected rounds in a row that are learnt from). At first the active constraints keep
 # changing and old rounds mislead. A run that lasts is ill-conditioned instead, and needs them.
 _EARLY, _LATE, _EARLY_ROUNDS = (6, 0), (12, 3), 70
+_RIDGE = 1e-10  # relative; past moves are often nearly parallel
 
 
 class Extrapolation:
@@ -64,7 +67,7 @@ class Extrapolation:
         """The mixture of past responses at which a linear fit of the moves r(y) says that they vanish."""
         pairs = self._pairs[-self._depth[is_guess].max() :]
         count = len(pairs) - 1
-        strides = [(later[1], earlier[1]) for earlier, later in zip(pairs, pairs[1:])]
+        strides = [(later[1], earlier[1]) for earlier, later in pairwise(pairs)]
         gram = self._space.gram([*pairs, *strides])
         if self._uses_cvxpy:  # see `rounded`
             norms = rounded(np.sqrt(gram.diagonal(axis1=1, axis2=2)), 4)
@@ -81,7 +84,7 @@ class Extrapolation:
         tests, identity = tests * is_used[..., None], np.eye(count)
         system = (tests[..., 1 : count + 1] - tests[..., :count]) * is_used[:, None]
         diagonal = system.diagonal(axis1=1, axis2=2)
-        system = system + np.where(diagonal != 0, 1e-10 * diagonal, 1)[:, None] * identity
+        system = system + np.where(diagonal != 0, _RIDGE * diagonal, 1)[:, None] * identity
         try:
             fit = np.linalg.solve(system, -tests[..., count:])
             shifts = _away_from_saddles(fit[..., 1:] * is_used[:, None], fit[..., :1])

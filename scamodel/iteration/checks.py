@@ -27,12 +27,12 @@ class ProbeChecks:
     def __init__(self, structure: Structure, layout: Layout) -> None:
         self._structure, self._layout = structure, layout
         # A semidefinite constraint acts on the Hermitian part, as in CVXPY, so only atoms are checked.
-        self._matrices = unproven_hermitian([term.node for term in structure.terms] + [
-            condition.node for condition in structure.model.conditions
-        ], structure.curvature.signs)  # fmt: skip
+        nodes = [term.node for term in structure.terms]
+        nodes += [condition.node for condition in structure.model.conditions]
+        self._matrices = unproven_hermitian(nodes, structure.curvature.signs)
         self._program = Program(layout.variables, self._matrices) if self._matrices else None
         self._surrogates = [
-            (term, piece, *(Pricer(layout, [(node, ())]) for node in (term.node, piece.node)))
+            (term, piece, [Pricer(layout, [(node, ())]) for node in (term.node, piece.node)])
             for term in structure.terms
             for piece in term.pieces
             if piece.how == "surrogate"
@@ -42,16 +42,23 @@ class ProbeChecks:
         return bool(self._matrices or self._surrogates)
 
     def run(self, points: np.ndarray, parameters: Values) -> None:
+        self._check_hermitian(points, parameters)
+        self._check_surrogates(points, parameters)
+
+    def _check_hermitian(self, points: np.ndarray, parameters: Values) -> None:
         if self._program is not None:
             self._program.bind(parameters)
             tape = self._program.run(points)
             for matrix in self._matrices:
                 if not all(map(is_hermitian, self._program.read(self._program.reader([matrix]), tape)[:, 0])):
                     raise ModelError(
-                        f"{self._who(matrix)}the matrix {show(matrix)} must be Hermitian, but is not. Check for .T in "
-                        "place of .conj().T, and declare matrix variables hermitian=True or symmetric=True."
+                        f"{self._who(matrix)}the matrix {show(matrix)} must be Hermitian, but is not. "
+                        "Check for .T in place of .conj().T, and declare matrix variables hermitian=True "
+                        "or symmetric=True."
                     )
-        for term, piece, *pricers in self._surrogates:
+
+    def _check_surrogates(self, points: np.ndarray, parameters: Values) -> None:
+        for term, piece, pricers in self._surrogates:
             for pricer in pricers:
                 pricer.program.bind(parameters)
             true, claimed = (Evaluation(pricer, points) for pricer in pricers)
@@ -61,8 +68,8 @@ class ProbeChecks:
             if (error > 1e-6 * size + 1e-10 * size.max(initial=0)).any():
                 raise ModelError(
                     f"{self._who(piece.node)}the surrogate {show(piece.node)} does not have the gradient of "
-                    f"{show(term.node)} at the iterate (condition P2): they differ by {error.max():.2g}, beside "
-                    f"{size.max():.2g}. Check its constant factors."
+                    f"{show(term.node)} at the iterate (condition P2): they differ by {error.max():.2g}, "
+                    f"beside {size.max():.2g}. Check its constant factors."
                 )
 
     def _who(self, node: Node) -> str:

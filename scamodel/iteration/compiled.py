@@ -69,14 +69,14 @@ class Compiled:
         for program in (self.feasibility.program, self.engine(settings).pricer.program):
             if parameters and not np.isfinite(program.fixed).all():
                 raise ModelError(
-                    "The parameters' values give NaN or infinity. Check for a division by zero or a negative root."
+                    "The parameters' values give NaN or infinity. "
+                    "Check for a division by zero or a negative root."
                 )
         if self.structure.fixed_conditions:
             missed = self.violations(np.zeros((1, self.layout.size)))[0, len(self.structure.limits) :]
             if missed.max() > 1e-9:
-                raise InfeasibleError(
-                    f"The constraint {self.structure.fixed_conditions[missed.argmax()]} has no variable in it, and is false."
-                )
+                worst = self.structure.fixed_conditions[missed.argmax()]
+                raise InfeasibleError(f"The constraint {worst} has no variable in it, and is false.")
         if self._checks:
             self._checks.run(self._probes(), parameters)
         self._is_bound = True
@@ -91,6 +91,7 @@ class Compiled:
     def bind_lanes(self, stacked: Values, points: np.ndarray) -> bool:
         """Take one draw of the parameters per lane of `points`. False if some lane is outside the domain."""
         self.bind(stacked, self._settings)
+        self._is_bound = False  # the next `bind` must drop the lanes' reference, even with no parameters
         engine = self.engine(self._settings)
         self.reference = sensitivities_at(engine, np.repeat(self._probes()[:1], len(points), axis=0))
         return bool(np.all(self.reference) and np.isfinite(engine.evaluate(points).objective).all())
@@ -105,14 +106,11 @@ class Compiled:
         return self._engines[settings]
 
     def stages(self, settings: Settings, schedule: str) -> list[Engine]:
-        """One engine for each set of blocks that move together. It evaluates only the terms that they enter."""
+        """One engine for each set of blocks that move together, with only the terms that they enter."""
         if (settings, schedule) not in self._stages:
             structure, whole, engines = self.structure, self.engine(settings), []
-            for blocks in (
-                colour_classes(structure)
-                if schedule == "colored"
-                else [[block] for block in structure.blocks]
-            ):
+            one_by_one = [[block] for block in structure.blocks]
+            for blocks in colour_classes(structure) if schedule == "colored" else one_by_one:
                 terms = structure.terms_touching(blocks)
                 shared = whole.pricer if whole.soft or 2 * len(terms) > len(structure.terms) else None
                 engines.append(Engine(structure, self.layout, blocks, terms, settings, self.solvers, shared))

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from scamodel.errors import Error
-from scamodel.iteration.compiled import Compiled
+from scamodel.iteration.batch import first_point, lanes_for, run_batch
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import Outcome, Solver, first_point, lanes_for, run_batch
+from scamodel.iteration.outcome import Outcome
+from scamodel.iteration.solver import Solver
 from scamodel.iteration.zoom import may_be_coarse
 from scamodel.structure.model import Values
 
@@ -55,16 +56,15 @@ def _side_by_side(
     """None stands for a draw, or for all draws, that need care of their own."""
     began = time.perf_counter()
     try:
-        compiled: Compiled = solver.compile(draws[0], options)
+        compiled = solver.compile(draws[0], options)
         if any(solver.structure(parameters) is not compiled.structure for parameters in draws[1:]):
             return None
         with np.errstate(all="ignore"):
             if not compiled.only_terms_follow_data or lanes_for(compiled, options) == 1:
                 return None
             points = np.repeat(first_point(compiled, options, given), len(draws), axis=0)
-            if not compiled.bind_lanes(
-                {leaf: np.array([draw[leaf] for draw in draws]) for leaf in draws[0]}, points
-            ):
+            stacked = {leaf: np.array([draw[leaf] for draw in draws]) for leaf in draws[0]}
+            if not compiled.bind_lanes(stacked, points):
                 return None
         outcomes = run_batch(compiled, options, points, began)
         return [

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from scamodel.evaluation.pricing import Evaluation, Pricer
+from scamodel.iteration.metric import Metric
 from scamodel.iteration.penalty import Penalty
-from scamodel.iteration.proximal import Metric, Proximal
+from scamodel.iteration.proximal import Proximal
 from scamodel.iteration.signalling import Network
 from scamodel.iteration.space import Lanes, Reference, Reply, Tally
 from scamodel.iteration.units import Units, sizes_of
@@ -21,6 +22,7 @@ from scamodel.responses.group import Answer, Frame
 from scamodel.responses.template import EXACT
 
 _RUNAWAY = 1e6  # a move of this many times a variable's size means that nothing holds it
+_ROUND_OFF = 1e-15  # a relative move this small is lost, and must not pass for none
 
 
 @dataclass(eq=False)
@@ -76,13 +78,14 @@ class LocalSpace:
             return evaluation.objective, np.zeros(self.lanes)
         return evaluation.objective, self.penalty.worst(evaluation.rows)
 
+    def is_strained(self) -> bool:
+        return self.penalty is not None and self.penalty.is_strained
+
     def blend(self, points: Sequence[LocalPoint], weights: np.ndarray) -> LocalPoint:
         # Entry by entry, so that a number's round-off does not depend on its place in the layout.
         numbers = reduce(add, (weight * point.numbers for weight, point in zip(weights.T[..., None], points)))
-        mixture, pricer = (
-            LocalPoint(np.minimum(np.maximum(numbers, self.engine.least), self.engine.most)),
-            self.engine.pricer,
-        )
+        mixture = LocalPoint(np.minimum(np.maximum(numbers, self.engine.least), self.engine.most))
+        pricer = self.engine.pricer
         can_mix = (
             pricer.program.has_wide_sums and len(points) > 2 and all(pricer in p.evaluations for p in points)
         )
@@ -118,10 +121,18 @@ class LocalSpace:
             factor = np.where(np.isnan(self.proximal.given), self.tuning[:, None], self.proximal.given)
             tau, matrix = self.metric.apply(self.engine, point.numbers, tau, factor, sizes)
         frame = Frame(
-            evaluation, price, gradient, tau, np.broadcast_to(self.units.entry, price.shape), is_optional, matrix,
-            None if self.penalty is None else self.penalty.weights, max(self.accuracy or 0, EXACT), self.deadline,
+            evaluation=evaluation,
+            price=price,
+            gradient=gradient,
+            tau=tau,
+            typical=np.broadcast_to(self.units.entry, price.shape),
+            is_optional=is_optional,
+            metric=matrix,
+            penalty=None if self.penalty is None else self.penalty.weights,
+            accuracy=max(self.accuracy or 0, EXACT),
+            deadline=self.deadline,
             memory=self.memory,
-        )  # fmt: skip
+        )
         return frame, sizes
 
     def respond(self, point: LocalPoint, is_optional: Lanes) -> Reply:
@@ -150,6 +161,7 @@ class LocalSpace:
         return Reply(LocalPoint(np.where(is_answered[:, None], answer.point, point.numbers)), tally)
 
     def _steered(self, frame: Frame) -> Answer:
+        """The responses, under penalties that rise until a feasible point gets a feasible answer."""
         penalty = self.penalty
         if penalty is not None and frame.is_optional[0]:  # an extrapolated point lies off the constraints
             frame.penalty = 100 * penalty.weights
@@ -172,12 +184,10 @@ class LocalSpace:
         sensitivity = evaluation.elasticities[:, own].sum(axis=1)
         zero = push = bend = np.zeros(self.lanes)
         if frame.metric is not None or tau.any():
-            force, lost = tau * move, 1e-15 * tau * sizes  # a move below round-off must not pass for none
+            force, lost = tau * move, _ROUND_OFF * tau * sizes
             if frame.metric is not None:
-                force, lost = (
-                    force + (frame.metric @ whole_move[0])[own],
-                    lost + 1e-15 * frame.metric.diagonal()[own] * sizes,
-                )
+                force = force + (frame.metric @ whole_move[0])[own]
+                lost = lost + _ROUND_OFF * frame.metric.diagonal()[own] * sizes
             push = (((np.abs(force) + lost) * sizes) ** 2).sum(axis=1)
             is_tuned = self.proximal.is_tuned if self.metric is None else np.isnan(self.proximal.given)
             bend = np.vecdot(force * is_tuned[own], move)
@@ -189,6 +199,14 @@ class LocalSpace:
         relative, grown = move / sizes, point / self.units.entry[own]
         doubt = zero + (self.accuracy**2 if self.accuracy and self.accuracy > EXACT else 0)
         return Tally(
-            answer.gain, sensitivity, np.vecdot(relative, relative), push, bend, np.vecdot(grown, grown), doubt,
-            slack, stuck_slack, zero + answer.used_cvxpy,
-        )  # fmt: skip
+            gain=answer.gain,
+            sensitivity=sensitivity,
+            move=np.vecdot(relative, relative),
+            push=push,
+            bend=bend,
+            growth=np.vecdot(grown, grown),
+            doubt=doubt,
+            slack=slack,
+            stuck_slack=stuck_slack,
+            cvxpy=zero + answer.used_cvxpy,
+        )

@@ -17,6 +17,8 @@ from scamodel.iteration.tuning import Tuner
 from scamodel.iteration.verdicts import Referee
 from scamodel.responses.conic import SubproblemError
 
+VALUE, RESIDUAL, STEP, SECONDS = range(4)  # the columns of a history
+
 
 @dataclass
 class Run:
@@ -98,10 +100,8 @@ class Loop:
         space, reached = self._space, _Iterate(found.point, *self._space.report(found.point))
         if (reached.objective == -np.inf).any():
             self._finish(reached.objective == -np.inf, "unbounded", self._now)
-        residual, change = (
-            found.tally.residual(space.reference, reached.objective, found.is_stuck, found.is_guess),
-            np.abs(reached.objective - self._now.objective),
-        )
+        residual = found.tally.residual(space.reference, reached.objective, found.is_stuck, found.is_guess)
+        change = np.abs(reached.objective - self._now.objective)
         self._now = reached
         self._residual = np.where(found.is_guess & (found.length == 0), self._residual, residual)
         self._record(found.length)
@@ -114,7 +114,7 @@ class Loop:
 
     def _record(self, length: Lanes) -> None:
         row = np.full((self._space.lanes, 4), time.perf_counter() - self._began)
-        row[:, 0], row[:, 1], row[:, 2] = self._now.objective, self._residual, length
+        row[:, VALUE], row[:, RESIDUAL], row[:, STEP] = self._now.objective, self._residual, length
         self._rows.append(row)
 
     def _keep_best(self) -> None:
@@ -129,7 +129,7 @@ class Loop:
 
     def _ended(self, lane: int, status: str, at: _Iterate) -> Run:
         history = np.array([rows[lane] for rows in self._rows])
-        history[:-1, 1] = history[1:, 1]  # a round measures the point that it began from
+        history[:-1, RESIDUAL] = history[1:, RESIDUAL]  # a round measures the point that it began from
         point = self._space.array(at.point)[lane]
         return Run(status, point, float(at.objective[lane]), float(self._residual[lane]), history)
 

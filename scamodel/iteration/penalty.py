@@ -7,6 +7,7 @@ from scamodel.responses.group import Answer
 
 _NO_SLACK = 1e-7  # relative to the row's size
 _RANGE = 1e8  # from the natural weight to the largest
+_CHEAP, _URGENT, _STRAINED = 1e-2, 1e4, 1e6  # in natural weights
 
 
 class Penalty:
@@ -24,7 +25,7 @@ class Penalty:
         self._natural = reference / (magnitudes * max(len(magnitudes), 1))
         # A cheap start lets the objective choose the basin before the constraints close in. It can also
         # draw a beamformer to zero, where no constraint has a slope; an urgent run puts feasibility first.
-        self.weights = (1e4 if is_urgent else 1e-2) * self._natural
+        self.weights = (_URGENT if is_urgent else _CHEAP) * self._natural
         self._next = self.weights.copy()
         self._ceiling = max(2, 2 * self.worst(start)[0])
 
@@ -51,7 +52,7 @@ class Penalty:
     @property
     def is_strained(self) -> bool:
         """Whether a slack has driven some weight so high that the objective is lost in round-off."""
-        return bool((self.weights >= 1e-2 * _RANGE * self._natural).any())
+        return bool((self.weights >= _STRAINED * self._natural).any())
 
     def hold_feasibility(self, rows: np.ndarray, answer: Answer) -> bool:
         """Raise the weights at once if a feasible point was answered with a slack. True if any rose."""
@@ -64,13 +65,8 @@ class Penalty:
     def learn(self, answer: Answer, is_own: np.ndarray) -> None:
         """A row with a slack gets dearer. The others settle between two and four times their multiplier."""
         wanted = 2 * np.abs(answer.multipliers)
-        settled = np.clip(
-            self.weights, wanted, np.maximum(np.maximum(2 * wanted, self.weights / 2), 1e-2 * self._natural)
-        )
-        weights = np.minimum(
-            np.where(
-                self.has_slack(answer), np.where(self.weights < self._natural, 2, 5) * self.weights, settled
-            ),
-            _RANGE * self._natural,
-        )
+        most = np.maximum(np.maximum(2 * wanted, self.weights / 2), _CHEAP * self._natural)
+        settled = np.clip(self.weights, wanted, most)
+        raised = np.where(self.weights < self._natural, 2, 5) * self.weights
+        weights = np.minimum(np.where(self.has_slack(answer), raised, settled), _RANGE * self._natural)
         self._next = np.where(is_own, weights, self._next)

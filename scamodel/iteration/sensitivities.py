@@ -8,15 +8,17 @@ import numpy as np
 from scamodel.errors import SolveError
 from scamodel.evaluation.pricing import Evaluation, Pricer
 from scamodel.evaluation.program import evaluate
+from scamodel.iteration.batch import local_space
 from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import local_space
 from scamodel.responses.conic import SubproblemError
 from scamodel.responses.engine import Engine, keepers
 from scamodel.responses.group import Frame, Group, Settings
 from scamodel.responses.template import Request
 from scamodel.structure.blocks import Block
 from scamodel.structure.constraints import Limit
+
+_MOST_RAISES = 12  # rounds in which the penalties may grow
 
 
 def prices_at(compiled: Compiled, point: np.ndarray) -> np.ndarray:
@@ -30,10 +32,10 @@ def prices_at(compiled: Compiled, point: np.ndarray) -> np.ndarray:
 
 
 def frame_at(compiled: Compiled, options: Options, point: np.ndarray) -> Frame:
-    """What the users respond to at `point`, with penalties high enough to leave no slack if that is possible."""
+    """What the users respond to at `point`, with penalties high enough to leave no slack if possible."""
     space, start = local_space(compiled, options, point[None], time.perf_counter())
     space.deadline, plain = np.inf, np.zeros(1, dtype=bool)
-    for _ in range(12 if space.penalty else 0):
+    for _ in range(_MOST_RAISES if space.penalty else 0):
         space.begin_round(start, None)
         if not space.respond(start, plain).tally.slack[0]:
             break
@@ -64,9 +66,8 @@ def multipliers_at(
         priced = sharing.multipliers(frame) if sharing.block is block else None
         if priced is not None and limit in priced[0]:
             return {known: _as_typed(compiled, point, known, value) for known, value in priced[0].items()}
-        if (
-            priced is not None and priced[1] is not None
-        ):  # given the shared price, the user's own part is enough
+        if priced is not None and priced[1] is not None:
+            # Given the shared price, the user's own part is enough.
             block = next(part for group in sharing.groups for part in group.blocks if limit in part.limits)
             frame = replace(frame, price=frame.price + priced[1])
     group, request = declared_request(compiled, options, block, frame)

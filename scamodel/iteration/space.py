@@ -25,7 +25,8 @@ class Tally:
         bend: sum tau d^2, over the weights that tune themselves.
         growth: sum (x / its usual size)^2.
         doubt: The squared accuracy of inexact responses.
-        slack, stuck_slack: How many nonconvex constraints needed a slack, and how many at the largest penalty.
+        slack, stuck_slack: How many nonconvex constraints needed a slack, and how many of those
+            had the largest penalty.
         cvxpy: Nonzero if CVXPY answered for some user.
     """
 
@@ -69,9 +70,11 @@ class Reply:
 
 
 class Space(Protocol):
-    """Attributes:
-    reference: The sensitivity of the objective at a typical point.
-    tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
+    """The points of one run, and the users who respond to them.
+
+    Attributes:
+        reference: The sensitivity of the objective at a typical point.
+        tuning: Per lane, the factor on the proximal weights that tune themselves. The loop sets it.
     """
 
     reference: Reference
@@ -88,16 +91,19 @@ class Space(Protocol):
         """What steps must decrease: the objective to minimize, plus the penalties. NaN outside a domain."""
 
     def report(self, point: Point) -> tuple[Lanes, Lanes]:
-        """The objective to minimize without its constant, and the relative violation of nonconvex constraints."""
+        """The objective to minimize without its constant, and nonconvex constraints' relative violation."""
+
+    def is_strained(self) -> bool:
+        """Whether the penalty on some nonconvex constraint has grown so high that it drowns the objective."""
 
     def respond(self, point: Point, is_optional: Lanes) -> Reply:
         """The best responses at `point`. An optional lane may go unanswered, and then keeps its point."""
 
     def blend(self, points: Sequence[Point], weights: np.ndarray) -> Point:
-        """The mixture with weights of shape (lanes, points) that sum to one, clipped to the variables' signs."""
+        """The mixture by weights (lanes, points) that sum to one, clipped to the variables' signs."""
 
     def gram(self, pairs: Sequence[tuple[Point, Point]]) -> np.ndarray:
-        """Inner products of the pairs' differences, in units of each variable's size: (lanes, pairs, pairs)."""
+        """Inner products (lanes, pairs, pairs) of the pairs' differences, each relative to its size."""
 
     def array(self, point: Point) -> np.ndarray:
         """The point's numbers, of shape (lanes, size)."""

@@ -29,7 +29,7 @@ _TIGHT = 1e-10  # a start that misses a constraint by more is projected
 def random_points(
     compiled: "Compiled", random: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points of unit size that respect each variable's sign or cone, and a mask of the numbers that have one."""
+    """Points of unit size within each variable's sign or cone, and a mask of the numbers that have one."""
     layout, signs = compiled.layout, compiled.structure.curvature.signs
     points, is_signed = [], []
     for kind, same in layout.by_kind.items():
@@ -41,9 +41,8 @@ def random_points(
         definite = (facts & PSD > 0) * 1.0 - (facts & NSD > 0)
         if kind.hermitian and definite.any():
             roots = shaped_view(free, kind)
-            squares = roots @ linalg.adjoint(roots) / (kind.shape[-1] * (1 + kind.complex)) + 0.3 * np.eye(
-                kind.shape[-1]
-            )
+            side = kind.shape[-1]
+            squares = roots @ linalg.adjoint(roots) / (side * (1 + kind.complex)) + 0.3 * np.eye(side)
             values = np.where(definite != 0, definite * flat_view(squares, kind.complex, 2), values)
         points.append(values.reshape(count, -1))
         is_signed.append(np.repeat((sign != 0) | (definite != 0), kind.width))
@@ -66,7 +65,7 @@ class Starts:
         if is_uniform.all():
             return self.projected(uniform)
         return self.projected(
-            np.where(is_uniform, uniform, self._inner(np.random.default_rng(seed), 1, False))
+            np.where(is_uniform, uniform, self._inner(np.random.default_rng(seed), 1, is_bold=False))
         )
 
     def varied(self, seed: int, count: int) -> np.ndarray:
@@ -84,11 +83,8 @@ class Starts:
             is_on = np.zeros((sparse, len(users)), dtype=bool)
             is_on[np.arange(alone), random.permutation(len(users))[:alone]] = True
             for row in is_on[alone:]:
-                row[
-                    random.choice(
-                        len(users), random.integers(2, max(3, int(np.sqrt(len(users))) + 2)), replace=False
-                    )
-                ] = True
+                few = random.integers(2, max(3, int(np.sqrt(len(users))) + 2))
+                row[random.choice(len(users), few, replace=False)] = True
             on = self.default(seed) if is_network else self._inner(random, sparse)
             owner = np.zeros(compiled.layout.size, dtype=int)
             owner[compiled.layout.indices(v for owned in users for v in owned)] = np.repeat(
@@ -152,8 +148,8 @@ class Starts:
             if not np.isfinite(value)
         ]
         raise InfeasibleError(
-            f"No feasible point was found at which {names[0] if names else 'the constraints'} is finite. Check that "
-            "noise is positive definite and that no logarithm is forced to zero, or pass start=."
+            f"No feasible point was found at which {names[0] if names else 'the constraints'} is finite. "
+            "Check that noise is positive definite and that no logarithm is forced to zero, or pass start=."
         )
 
     def _convex_engine(self, pieces: list[Piece]) -> Engine:
@@ -199,13 +195,19 @@ class Starts:
             tau = 1 / sizes_of(compiled.layout, zero, compiled.units.norm) ** 2
             try:
                 frame = Frame(
-                    engine.evaluate(chunk), zero, zero, tau, usual, np.zeros(len(chunk), dtype=bool)
+                    evaluation=engine.evaluate(chunk),
+                    price=zero,
+                    gradient=zero,
+                    tau=tau,
+                    typical=usual,
+                    is_optional=np.zeros(len(chunk), dtype=bool),
                 )
                 found.append(engine.respond(frame).point)
             except SubproblemError as error:
                 if error.verdict == "infeasible":
+                    limits = _listed(error.block, compiled.structure.domain_limits)
                     raise InfeasibleError(
-                        f"{complaint.format(error.block.label)}: {_listed(error.block, compiled.structure.domain_limits)}. Relax one."
+                        f"{complaint.format(error.block.label)}: {limits}. Relax one."
                     ) from None
                 raise SolveError(
                     f"No start was found for {error.block.label} ({error.attempts}). Pass start=."

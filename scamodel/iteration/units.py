@@ -1,4 +1,4 @@
-"""The natural sizes of a model's variables and objective. Everything that must not depend on units uses them."""
+"""The natural sizes of a model's variables and objective. They make a run independent of units."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,21 @@ from scamodel.evaluation.layout import Layout
 from scamodel.responses.engine import Engine
 
 _DECADES = np.arange(-16, 16.1, 0.5)
-_MOST_APART = 12
+_MOST_APART = 12  # free variables that may each look for a size of their own
+_OTHER_UNITS = 2.5  # decades from the shared size at which a variable keeps its own
+_BEND = 0.4  # the change of the power law's exponent that marks a knee
 _MOST_NUMBERS = 2_000_000  # lanes times size, in one evaluation
 
 
 @dataclass(frozen=True)
 class Units:
-    """Attributes:
-    entry: Per stored number, the usual size of an entry of its variable.
-    norm: Per variable, its usual norm.
-    rows: Per constraint row, the usual size of its terms.
-    reach: Per stored number, its size at the points where the objective is probed.
+    """What counts as an ordinary size in one model, at one level of zoom.
+
+    Attributes:
+        entry: Per stored number, the usual size of an entry of its variable.
+        norm: Per variable, its usual norm.
+        rows: Per constraint row, the usual size of its terms.
+        reach: Per stored number, its size at the points where the objective is probed.
     """
 
     entry: np.ndarray
@@ -43,7 +47,7 @@ def free_sizes(engine: Engine, sizes: np.ndarray, probe: np.ndarray) -> np.ndarr
     for variable in [*free, *free] if 1 < len(free) <= _MOST_APART else ():
         is_own = owner == variable
         own = _knee(engine, sizes[owner] * probe * ~is_own, probe * is_own)
-        if own and abs(np.log10(own / sizes[variable])) > 2.5:
+        if own and abs(np.log10(own / sizes[variable])) > _OTHER_UNITS:
             sizes[variable] = own
     return sizes
 
@@ -65,10 +69,10 @@ def _knee(engine: Engine, held: np.ndarray, direction: np.ndarray) -> float | No
     if known[0] > 0 and np.isnan(slopes[0]):  # the domain begins here
         return float(10.0 ** _DECADES[known[0]])
     departure = np.abs(np.nan_to_num(slopes - slopes[known[0]], nan=10))[known[0] :]
-    k = int(np.argmax(departure > 0.4))
+    k = int(np.argmax(departure > _BEND))
     if not k:
         return None
-    share = (0.4 - departure[k - 1]) / (departure[k] - departure[k - 1])
+    share = (_BEND - departure[k - 1]) / (departure[k] - departure[k - 1])
     return float(10.0 ** (_DECADES[known[0] + k] + 0.5 * share - 0.25))
 
 

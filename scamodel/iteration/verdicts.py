@@ -13,18 +13,17 @@ _MOST_REFUSALS = 4  # failed line searches in a row, each with a larger proximal
 
 
 class Referee:
-    """Attributes:
-    wants_proof: Lanes whose next round must be a plain one, since an extrapolated one cannot end a run.
+    """Judges each round of one run, and remembers how long progress has been lacking.
+
+    Attributes:
+        wants_proof: Lanes whose next round must be a plain one, since an extrapolated one cannot end a run.
     """
 
     def __init__(self, options: Options, lanes: int) -> None:
         self._stop, self._is_faulty = options.stop, options.signalling is not None
         self.wants_proof = np.zeros(lanes, dtype=bool)
-        self._record, self._idle_rounds, self._refusals = (
-            np.full(lanes, np.inf),
-            np.zeros(lanes),
-            np.zeros(lanes),
-        )
+        self._record = np.full(lanes, np.inf)  # the residual that a round must beat to count as progress
+        self._idle_rounds, self._refusals = np.zeros(lanes), np.zeros(lanes)
         self._first_growth: Lanes | None = None
 
     def judge(

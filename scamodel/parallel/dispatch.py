@@ -7,10 +7,12 @@ from itertools import takewhile
 import numpy as np
 
 from scamodel.errors import ModelError
+from scamodel.iteration.batch import local_space, run_batch, run_in, run_in_turn
 from scamodel.iteration.compiled import Compiled
-from scamodel.iteration.loop import Loop, Observer
+from scamodel.iteration.loop import Observer
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import CUT_SHORT, Outcome, local_space, outcomes_of, quietly, run_batch
+from scamodel.iteration.outcome import CUT_SHORT, Outcome
+from scamodel.iteration.solver import quietly
 from scamodel.parallel.crew import Crew
 from scamodel.parallel.farm import Farm
 from scamodel.parallel.jobs import StartJob
@@ -32,12 +34,7 @@ class Dispatch:
         if options.starts > 1 and self.observer is None:
             return self._farmed(compiled, options, batches, began)
         require_divisible(options)
-        outcomes: list[Outcome] = []
-        for batch in batches:
-            outcomes += self._partitioned(compiled, options, batch, began)
-            if outcomes[-1].status in CUT_SHORT:
-                break
-        return outcomes
+        return run_in_turn(lambda batch: self._partitioned(compiled, options, batch, began), batches)
 
     def _partitioned(
         self, compiled: Compiled, options: Options, point: np.ndarray, began: float
@@ -48,7 +45,7 @@ class Dispatch:
             space = RemoteSpace(
                 self.crew, *cut_up(compiled, options, whole, start.numbers, parts), whole, start
             )
-        return outcomes_of(compiled, Loop(space, space.start, options, began, self.observer).run())
+        return run_in(space, space.start, compiled, options, began, self.observer)
 
     def _farmed(
         self, compiled: Compiled, options: Options, batches: list[np.ndarray], began: float

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from scamodel.algebra.nodes import Node
+from scamodel.iteration.batch import run_batch
 from scamodel.iteration.ensemble import solve_each
 from scamodel.iteration.options import Options
-from scamodel.iteration.solver import Outcome, Solver, run_batch
+from scamodel.iteration.outcome import Outcome
+from scamodel.iteration.solver import Solver
 from scamodel.parallel.packing import portable
 from scamodel.structure.model import Model, Values
 

@@ -18,7 +18,7 @@ from scamodel.parallel.shares import Share
 from scamodel.parallel.worker import Desk, Lost
 
 Command = tuple[str, tuple[Any, ...]]  # a method of `Member`, and its arguments
-_QUERIES = ("measure", "gram", "gather")  # they change nothing, so a replay skips them
+_QUERIES = ("measure", "is_strained", "gram", "gather")  # they change nothing, so a replay skips them
 
 
 class Journal:

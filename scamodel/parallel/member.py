@@ -9,8 +9,8 @@ import numpy as np
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.pricing import Evaluation
 from scamodel.iteration.local import LocalPoint, LocalSpace
+from scamodel.iteration.metric import Metric
 from scamodel.iteration.penalty import Penalty
-from scamodel.iteration.proximal import Metric
 from scamodel.iteration.space import Lanes, Tally
 from scamodel.parallel.shares import Share
 from scamodel.responses.conic import SubproblemError
@@ -115,6 +115,9 @@ class Member:
         """For each point: this worker's part of the merit and of the objective, and its worst violation."""
         found = [self._points[point] for point in points]
         return np.array([[self.space.merit(point), *self.space.report(point)] for point in found])
+
+    def is_strained(self) -> bool:
+        return self.space.is_strained()
 
     def gram(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
         return self.space.gram([(self._points[end], self._points[start]) for end, start in pairs])

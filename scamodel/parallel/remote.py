@@ -91,6 +91,9 @@ class RemoteSpace:
         assert point.report is not None
         return point.report
 
+    def is_strained(self) -> bool:
+        return self._has_penalty and any(self._ask("is_strained"))
+
     def respond(self, point: Handle, is_optional: Lanes) -> Reply:
         violation, new = float(self.report(point)[1][0]) if self._has_penalty else 0.0, self._new()
         answers = self._ask(

@@ -99,12 +99,8 @@ def cut_up(
         excerpt = Excerpt(structure, [structure.blocks[k] for k in np.flatnonzero(part_of == part)])
         leaves = excerpt.leaves()
         # Own variables come first, so that those of one kind lie side by side.
-        variables = Layout(
-            sorted(
-                (leaf for leaf in leaves if leaf.op == "variable"),
-                key=lambda v, part=part: (part_by_variable[v] != part, layout.number[v]),  # type: ignore[misc]
-            )
-        ).variables
+        rank = {v: (part_by_variable[v] != part, layout.number[v]) for v in leaves if v.op == "variable"}
+        variables = Layout(sorted(rank, key=rank.__getitem__)).variables
         where, is_soft_here = layout.indices(variables), soft_parts == part
         rows = ranges((np.cumsum(soft_sizes) - soft_sizes)[is_soft_here], soft_sizes[is_soft_here])
         counters = [min(map(part_by_variable.__getitem__, term.node.variables)) for term in excerpt.terms]
@@ -159,7 +155,9 @@ def _space_arguments(
     arguments = {f.name: getattr(space, f.name) for f in fields(space) if f.init and f.name not in _REBUILT}
     norm = units.norm[[layout.number[variable] for variable in variables]]
     return arguments | {
-        "units": replace(units, entry=units.entry[where], norm=norm, rows=units.rows[:0]),
+        "units": replace(
+            units, entry=units.entry[where], norm=norm, rows=units.rows[:0], reach=units.reach[where]
+        ),
         "proximal": _narrowed(space.proximal, layout.size, where),
         "penalty": _narrowed(penalty, len(space.engine.is_equality), rows) if len(rows) else None,
     }

@@ -29,7 +29,7 @@ def test_minimum_rates_and_their_multipliers(unit, noise, bandwidth):
             lambda p: -rates_at(p).sum(), [0.3, 0.5, 1], bounds=[(0, 1)] * 3, constraints=limit, tol=1e-14
         ).fun
 
-    p, rates = network(unit, noise)
+    _, rates = network(unit, noise)
     floors = [bandwidth * rate >= bandwidth * floor for rate, floor in zip(rates, [0.5, 0.5, 1.2])]
     violations = []
     result = sca.Problem(cp.Maximize(bandwidth * sum(rates)), floors).solve(
@@ -67,7 +67,7 @@ def test_unreachable_rates_name_the_worst_constraint():
 
 
 def test_max_min_rates_meet_the_perron_bound():
-    p, rates = network()
+    _, rates = network()
     result = sca.Problem(cp.Maximize(cp.min(cp.hstack(rates)))).solve()
     relative = GAINS / GAINS.diagonal()[:, None] - np.eye(3)
     radii = [abs(np.linalg.eigvals(relative + np.outer(1 / GAINS.diagonal(), e))).max() for e in np.eye(3)]

@@ -15,9 +15,13 @@ def received(signalling, slopes, rounds=1):
     """With a linear cost and tau = 1, each round moves by minus the price that arrives."""
     x, path = cp.Variable(len(slopes)), [np.zeros(len(slopes))]
     sca.Problem(cp.Minimize(slopes @ x)).solve(
-        start={x: 0}, tau=1, step=sca.Constant(1.0), signalling=signalling, max_iterations=rounds,
+        start={x: 0},
+        tau=1,
+        step=sca.Constant(1.0),
+        signalling=signalling,
+        max_iterations=rounds,
         callback=lambda result: path.append(result[x]),
-    )  # fmt: skip
+    )
     return -np.diff(path, axis=0)
 
 
@@ -35,9 +39,13 @@ def test_prices_are_rounded_to_the_stated_bits():
 def test_a_lost_price_is_replaced_by_the_last_one():
     x, path = cp.Variable(), [1.0]
     sca.Problem(cp.Minimize(sca.linearize(x**2))).solve(
-        start={x: 1}, tau=1000, step=sca.Constant(1.0), signalling=sca.Signalling(loss=0.3), max_iterations=400,
+        start={x: 1},
+        tau=1000,
+        step=sca.Constant(1.0),
+        signalling=sca.Signalling(loss=0.3),
+        max_iterations=400,
         callback=lambda result: path.append(result[x]),
-    )  # fmt: skip
+    )
     prices = -1000 * np.diff(path)
     is_lost = ~np.isclose(prices, 2 * np.array(path[:-1]), rtol=1e-9)
     assert is_lost.mean() == pytest.approx(0.3, abs=0.06)

@@ -131,3 +131,39 @@ def test_verbose_prints_one_line_per_iteration(capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.split()[0].isdigit()]
     assert [int(row[0]) for row in rows] == list(range(result.iterations + 1))
     assert [float(row[1]) for row in rows] == pytest.approx(result.history.value, rel=1e-9)
+
+
+def loosely_bounded():
+    """Its answer is so small beside its bound that the run goes on in finer units."""
+    x = cp.Variable()
+    return sca.Problem(cp.Minimize(x**4 - 3 * x**2 - x + 5), [x >= 0, x <= 1e6])
+
+
+def test_progress_counts_on_when_the_units_are_refined(capsys):
+    seen = []
+    result = loosely_bounded().solve(verbose=True, callback=seen.append)
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert sum(line[0] == "iter" for line in lines) == 1
+    assert [int(line[0]) for line in lines if line[0].isdigit()] == list(range(result.iterations + 1))
+    assert [one.iterations for one in seen] == list(range(1, result.iterations + 1))
+    np.testing.assert_allclose(seen[-1].history.value, result.history.value, rtol=1e-12)
+
+
+def test_verbose_names_each_start(capsys):
+    result = loosely_bounded().solve(verbose=True, starts=3)
+    numbers = {}
+    for line in capsys.readouterr().out.splitlines():
+        if line.startswith("start "):
+            current = numbers.setdefault(line.split(",")[0], [])
+        elif line.split()[0].isdigit():
+            current.append(int(line.split()[0]))
+    assert list(numbers) == ["start 1", "start 2", "start 3"]
+    assert all(found == list(range(len(found))) for found in numbers.values())
+    assert len(current) == result.iterations + 1
+
+
+def test_verbose_says_why_a_spare_start_is_tried(capsys):
+    x = cp.Variable()
+    with pytest.raises(sca.InfeasibleError):
+        sca.Problem(cp.Minimize(x), [x**2 >= 4, x >= -1, x <= 1]).solve(verbose=True)
+    assert "start 2, since none has been feasible yet" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """Step rules, schedules and inexact responses."""
 
+import itertools
 import math
 
 import cvxpy as cp
@@ -25,7 +26,7 @@ def quadratic():
 
 
 def steps_of(rule):
-    problem, x = quadratic()
+    problem, _ = quadratic()
     return problem.solve(step=rule, tau=50, max_iterations=6).history.step[1:]
 
 
@@ -166,7 +167,7 @@ def test_colours_are_gauss_seidel_in_another_order():
     assert all(np.diff(colour).min() >= 3 for colour in colours)
     together = problem.solve(schedule="colored", step=sca.Constant(1.0), max_iterations=1)
     point = dict.fromkeys(p, np.ones(2))
-    for user in sum(colours, []):
+    for user in itertools.chain(*colours):
         point[p[user]] = problem.solve(start=point, step=sca.Constant(1.0), max_iterations=1)[p[user]]
     np.testing.assert_allclose([together[p_i] for p_i in p], list(point.values()), atol=1e-9)
 

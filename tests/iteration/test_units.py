@@ -30,9 +30,12 @@ def test_rescaled_and_permuted_networks(seed, kind, backend):
         cap = wireless.per_antenna_power
     plain, x = declare(data, 2, 1, weights, lambda x: [cap(x[0], 0.7)])
     physical, y = declare(
-        gain * data[order][:, order], 2 * unit, noise, bandwidth * weights[order],
+        gain * data[order][:, order],
+        2 * unit,
+        noise,
+        bandwidth * weights[order],
         lambda y: [cap(y[order.argmin()], 0.7 * unit)],
-    )  # fmt: skip
+    )
     expected, found = plain.solve(), physical.solve(backend=backend)
     assert found.status == "converged"
     assert found.value / bandwidth == pytest.approx(expected.value, rel=1e-7)

@@ -7,6 +7,8 @@ import pytest
 
 import scamodel as sca
 from scamodel.iteration import solver
+from scamodel.iteration.batch import first_point
+from scamodel.iteration.options import Options
 from scamodel.parallel import farm, jobs
 from tests.parallel import networks
 from tests.parallel.networks import assert_as_serial, assert_same
@@ -111,7 +113,7 @@ def test_ctrl_c_among_restarts_returns_the_best_so_far(inline, call):
 
 def test_a_halted_start_ends_after_its_round():
     problem, _ = networks.sparse()
-    options, model = solver.Options(), problem._solver.model
-    start = solver.first_point(problem._solver.compile({}, options), options, None)
+    options, model = Options(), problem._solver.model
+    start = first_point(problem._solver.compile({}, options), options, None)
     (outcome,) = jobs.StartJob(model, {}, options)(start, 0.0, lambda: True)
     assert outcome.status == "interrupted" and len(outcome.history) == 2

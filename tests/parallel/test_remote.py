@@ -182,3 +182,21 @@ def test_a_callback_sees_each_round_of_each_start(inline):
 def test_what_cannot_be_divided_is_refused(inline, options):
     with pytest.raises(sca.ModelError, match=f"cannot be divided.*{next(iter(options))}"):
         networks.tiny()[0].solve(workers=inline(2), **options)
+
+
+def test_a_solver_that_fails_under_huge_penalties_means_infeasible_there_too(inline, monkeypatch):
+    respond = Engine.respond
+
+    def fail_when_dear(engine, frame):
+        if frame.penalty is not None and not frame.is_optional[0] and frame.penalty.max() > 1e7:
+            error = conic.SubproblemError("failed", "staged")
+            error.block = engine.blocks[0]
+            raise error
+        return respond(engine, frame)
+
+    monkeypatch.setattr(Engine, "respond", fail_when_dear)
+    x, y = cp.Variable(), cp.Variable()
+    problem = sca.Problem(cp.Minimize(x + y), [x**2 >= 4, x >= -1, x <= 1, y >= -1, y <= 1])
+    for workers in (None, inline(2)):
+        with pytest.raises(sca.InfeasibleError, match="missed most"):
+            problem.solve(workers=workers)
