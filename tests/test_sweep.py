@@ -228,10 +228,10 @@ def test_draws_side_by_side_equal_draws_one_by_one(monkeypatch, kind):
         np.testing.assert_allclose(found.prices[x[0]], alone.prices[x[0]], atol=1e-4)
 
 
-def fixed_links(gains):
+def fixed_links(gains, weight=1):
     p = [cp.Variable(2, nonneg=True) for _ in range(3)]
     budgets = [cp.sum(power) <= 2 for power in p]
-    objective = cp.Maximize(sum(wireless.siso_rates(gains, p, noise=0.1)))
+    objective = cp.Maximize(weight * sum(wireless.siso_rates(gains, p, noise=0.1)))
     return sca.Problem(objective, budgets, users=dict(enumerate(p))), budgets
 
 
@@ -243,14 +243,11 @@ def test_draws_side_by_side_leave_no_trace(case):
         problem, budgets = fixed_links(values[0])
         draws = [{}] * 4
     else:
-        scale, divisor = (
-            cp.Parameter((3, 3, 2), nonneg=True, value=values[0]),
-            cp.Parameter(nonneg=True, value=1),
-        )
-        problem, budgets = fixed_links(scale / divisor)
-        draws = [{scale: value} for value in values]
+        gains, exponent = cp.Parameter((3, 3, 2), nonneg=True, value=values[0]), cp.Parameter(value=0)
+        problem, budgets = fixed_links(gains, cp.exp(exponent))
+        draws = [{gains: value, exponent: 1} for value in values]
         if case == "the stack raises":
-            draws[-1][divisor] = 1e-320
+            draws[-1][exponent] = 1000
     expected = fresh.solve()
 
     def sweep():

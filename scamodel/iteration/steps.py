@@ -14,6 +14,8 @@ from scamodel.iteration.space import Lanes, Point, Reply, Space, between, capped
 # (space, where the users responded, their reply, lanes to leave alone) -> (next point, step length)
 Move = Callable[[Space, Point, Reply, Lanes], tuple[Point, Lanes]]
 _MOST_HALVINGS = 40
+_SHORTEST = 1e-12  # a search gives up below this step
+_ROUND_OFF = 1e-16  # or once the predicted decrease is this small beside the objective
 
 
 def require_between(name: str, value: object, low: float, high: float, ends: str = "()") -> None:
@@ -157,12 +159,9 @@ class Armijo(StepRule):
             is_open &= ~(decrease >= self.share * lengths * gain)
             if not is_open.any():
                 return point, lengths
-            parabola = (
-                gain * lengths / (2 * (gain * lengths - decrease))
-            )  # its minimum, as a share of this trial
-            shorter = lengths * np.clip(
-                np.nan_to_num(parabola, nan=self.shrink), min(0.1, self.shrink), self.shrink
-            )
-            is_lost = is_open & ~((shorter > 1e-12) & (shorter * gain > 1e-16 * np.abs(level)))
+            # Where the parabola through this trial is least, as a share of the trial.
+            vertex = np.nan_to_num(gain * lengths / (2 * (gain * lengths - decrease)), nan=self.shrink)
+            shorter = lengths * np.clip(vertex, min(0.1, self.shrink), self.shrink)
+            is_lost = is_open & ~((shorter > _SHORTEST) & (shorter * gain > _ROUND_OFF * np.abs(level)))
             lengths = np.where(is_lost, 0, np.where(is_open, rounded(shorter, 8), lengths))
             is_open &= ~is_lost

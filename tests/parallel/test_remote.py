@@ -200,3 +200,11 @@ def test_a_solver_that_fails_under_huge_penalties_means_infeasible_there_too(inl
     for workers in (None, inline(2)):
         with pytest.raises(sca.InfeasibleError, match="missed most"):
             problem.solve(workers=workers)
+
+
+def test_an_objective_that_outgrows_the_penalty_is_held_back_there_too(inline):
+    x = [cp.Variable() for _ in range(2)]
+    cost = sum(sca.linearize(-k * v**4) for k, v in enumerate(x, 1))
+    problem = sca.Problem(cp.Minimize(cost), [v**2 == 1 for v in x])
+    result = assert_as_serial(problem, x, inline(2), start=dict.fromkeys(x, 1.5))
+    assert result.value == pytest.approx(-3, abs=1e-5)
