@@ -15,6 +15,7 @@ from typing import Any
 import loky
 import numpy as np
 
+import scamodel as sca
 from benchmarks.performance import contenders
 from benchmarks.performance.contenders import Timing, cognitive, evaluation, hand_loop, ipopt, scamodel, wmmse
 from scamodel import wireless
@@ -127,7 +128,21 @@ def totals(draws: int) -> None:
         row(name, f"{ratio:.2f}", f"at most {target}" + (" (missed)" if ratio > target else ""))
 
 
+def parts(draws: int) -> None:
+    """What Algorithm 2 saves, and what a general autodiff library would cost."""
+    header("10 MIMO links in CVXPY, rule (19)", "Solve (s)", "Rounds", "Rate")
+    for name, inexact in (("Exact", False), ("`inexact=True`", True)):
+        options = {"backend": "cvxpy", "step": sca.Diminishing(), "inexact": inexact}
+        t = measure(partial(scamodel, **options), mimo(10, 2), draws)
+        row(name, f"{t.solve:.2f}", f"{t.iterations:.1f}", f"{t.rate:.6f}")
+    if importlib.util.find_spec("autograd"):
+        header("The sum rate and its gradient", "scamodel (ms)", "autograd (ms)")
+        for links in (10, 100):
+            both = (measure(contender, mimo(links), 1) for contender in (evaluation, contenders.autodiff))
+            row(f"{links} MIMO links", *(f"{1e3 * t.solve:.2f}" for t in both))
+
+
 if __name__ == "__main__":
-    sections = {"solves": solves, "totals": totals}
+    sections = {"solves": solves, "totals": totals, "parts": parts}
     for section in sys.argv[2:] or sections:
         sections[section](int(sys.argv[1]) if sys.argv[1:] else 5)

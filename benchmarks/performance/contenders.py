@@ -159,3 +159,25 @@ def evaluation(channels: np.ndarray) -> Timing:
     engine, point = compiled.engine(Options().settings), compiled.starts(Options().settings).default(0)
     seconds = np.median([timed(lambda: engine.evaluate(point).gradients)[1] for _ in range(30)])
     return Timing(0, 0, float(seconds), 1, -float(engine.evaluate(point).objective[0]))
+
+
+def autodiff(channels: np.ndarray) -> Timing:
+    """The same evaluation, batched by hand and differentiated by autograd."""
+    import autograd
+    import autograd.numpy as anp
+
+    users, _, m, n = channels.shape
+    direct, cross = np.einsum("iiab->iab", channels), channels * (1 - np.eye(users))[..., None, None]
+    by_receiver = cross.swapaxes(1, 2).reshape(users, m, users * n)
+    by_sender = cross.conj().transpose(1, 3, 0, 2).reshape(users, n, users * m)
+
+    def rate(q: np.ndarray) -> float:
+        half = anp.swapaxes(anp.reshape(q @ by_sender, (users * n, users, m)), 0, 1)
+        interference = np.eye(m) + by_receiver @ half
+        total = interference + direct @ q @ direct.conj().swapaxes(1, 2)
+        return anp.sum(anp.real(anp.linalg.slogdet(total)[1] - anp.linalg.slogdet(interference)[1]))
+
+    both, uniform = autograd.value_and_grad(rate), np.tile(np.eye(n) * POWER / n + 0j, (users, 1, 1))
+    return Timing(
+        0, 0, float(np.median([timed(lambda: both(uniform))[1] for _ in range(30)])), 1, both(uniform)[0]
+    )

@@ -1,7 +1,7 @@
 """A set of nodes compiled to a short list of batched steps, with one reverse pass for all gradients.
 
-The reverse pass is ours because a general library spends longer tracing one call than this spends on a
-whole iteration of a small network (docs/performance.md).
+The reverse pass is ours because autograd measures slower, even on a formula batched by hand
+(docs/performance.md).
 """
 
 from collections.abc import Hashable, Mapping, Sequence
