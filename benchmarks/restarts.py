@@ -20,13 +20,20 @@ def compare(gains: np.ndarray, optima: np.ndarray, is_efficiency: bool, starts: 
     channel, p = cp.Parameter(gains.shape[1:], nonneg=True), [cp.Variable(bounds=[0, 1]) for _ in gains[0]]
     rate = sum(wireless.siso_rates(channel, p, 1 if is_efficiency else 0.01)) / np.log(2)
     problem = sca.Problem(cp.Maximize(rate / (1 + 15 * sum(p)) if is_efficiency else rate))
-    problem.sweep([{channel: gains[0]}], starts=starts, progress=False)  # compiling is not timed
+
+    def solved(draw: np.ndarray, count: int) -> float:
+        channel.value = draw
+        for power in p:
+            power.value = None
+        return problem.solve(starts=count).value
+
+    solved(gains[0], starts)  # compiling is not timed
     hits, seconds = [], []
     for count in (1, starts):
         began = time.perf_counter()
-        table = problem.sweep(({channel: draw} for draw in gains), starts=count, progress=False).table()
+        values = np.array([solved(draw, count) for draw in gains])
         seconds.append(time.perf_counter() - began)
-        hits.append(f"{np.mean(np.array(table['value']) >= optima - 0.01):.0%}")
+        hits.append(f"{np.mean(values >= optima - 0.01):.0%}")
     return f"{hits[0]} | {hits[1]} | {seconds[1] / seconds[0]:.1f}"
 
 

@@ -1,6 +1,6 @@
 """Prints the tables of docs/performance.md: python -m benchmarks.performance [draws] [section].
 
-Every contender runs in a fresh process on one thread, after a tiny problem has warmed the libraries.
+Everything runs in fresh processes on one thread, after a tiny problem has warmed the libraries.
 """
 
 import importlib.util
@@ -39,6 +39,22 @@ def measure(contender: Contender, draw: Callable[..., np.ndarray], draws: int) -
         return pool.submit(_measure, contender, draw, draws).result()
 
 
+def _alternate(
+    first: Contender, second: Contender, draw: Callable[..., np.ndarray], draws: int
+) -> list[Timing]:
+    warnings.simplefilter("ignore")
+    runs = [
+        [astuple(contender(draw(seed=seed))) for contender in (first, second)] for seed in [0, *range(draws)]
+    ]
+    return [Timing(*mean) for mean in np.mean(runs[1:], axis=0)]
+
+
+def alternate(*arguments: Any) -> list[Timing]:
+    """Two contenders in turn on each draw, so that a slow spell of the machine hits both."""
+    with loky.ProcessPoolExecutor(1, env=ONE_THREAD) as pool:
+        return pool.submit(_alternate, *arguments).result()
+
+
 def mimo(links: int, distance: float = 3, antennas: int = 4) -> Callable[..., np.ndarray]:
     return partial(wireless.rayleigh_channels, links, distance, antennas=antennas)
 
@@ -58,7 +74,7 @@ def solves(draws: int) -> None:
     cells = {f"{k} MIMO links, d = {d}": mimo(k, d) for k in (10, 50, 100) for d in (1, 2, 3)}
     cells |= {f"{k} SISO links, d = 3": partial(wireless.fir_gains, k) for k in (10, 100)}
     for name, draw in cells.items():
-        ours, theirs = (measure(contender, draw, draws) for contender in (scamodel, wmmse))
+        ours, theirs = alternate(scamodel, wmmse, draw, draws)
         times = f"{1e3 * ours.solve:.1f}", f"{1e3 * theirs.solve:.1f}", f"{ours.solve / theirs.solve:.2f}"
         row(
             name,
@@ -96,7 +112,7 @@ def totals(draws: int) -> None:
         mimo(50),
         few,
     )
-    conic = run("", 'scamodel, `backend="cvxpy"`', partial(scamodel, backend="cvxpy"), mimo(50), few)
+    run("", 'scamodel, `backend="cvxpy"`', partial(scamodel, backend="cvxpy"), mimo(50), few)
     loop = run("", "hand-written DPP loop", hand_loop, mimo(50), few)
     helped = run("100 MIMO links", "scamodel, `mimo_rates`", scamodel, mimo(100))
     tuned = run("", "WMMSE", wmmse, mimo(100))
@@ -107,7 +123,8 @@ def totals(draws: int) -> None:
     radio_loop = run("", "hand-written DPP loop", partial(hand_loop, limits=cognitive), mimo(20), few)
     large = run("10 links, 64 x 64 antennas", "scamodel", scamodel, mimo(10, antennas=64), 1)
     siso = run("10 SISO links, 64 carriers", "scamodel", scamodel, partial(wireless.fir_gains, 10))
-    conic_round, loop_round = conic.solve / conic.iterations, loop.solve / loop.iterations
+    in_turn = alternate(partial(scamodel, backend="cvxpy"), hand_loop, mimo(10), draws)
+    conic_round, loop_round = (t.solve / t.iterations for t in in_turn)
     pricing, wmmse_round = measure(evaluation, mimo(100), 1).solve, tuned.solve / tuned.iterations
     ratios = [
         ("50 links typed term by term / the DPP loop, in total", typed.total / loop.total, 0.2),

@@ -18,6 +18,7 @@ from scamodel.responses.scaling import SMALLEST, Numbers, Scaled, Scaler
 from scamodel.responses.template import Request
 
 _FINEST = 1e-10  # the duality gap that is asked for
+_SMALL = 64  # unknowns; in larger problems a nearly solved answer is often poor, and worth a retry
 _FEASIBLE = 1e-6  # what a scaled limit may be missed by
 _SPARES = ("CLARABEL", "MOSEK", "SCS")
 _WARM = ("SCS", "OSQP", "PROXQP")
@@ -204,7 +205,8 @@ def _run(problem: cp.Problem, solver: str, gap: float, is_retry: bool, warm: dic
     options: dict[str, Any] = {}
     if solver == "CLARABEL":  # its "inaccurate" answers are held to the reduced tolerances
         options = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": min(10 * gap, 1e-7)}
-        options |= {f"reduced_{name}": max(gap, min(100 * gap, 1e-6)) for name in options}
+        is_small = sum(variable.size for variable in problem.variables()) <= _SMALL
+        options |= {f"reduced_{name}": max(gap, 1e-6 if is_retry or is_small else 1e-8) for name in options}
         options["max_step_fraction"] = 0.85 if is_retry else 0.99  # exponential cones stall on long steps
     elif solver in ("SCS", "OSQP"):
         options = dict.fromkeys(("eps_abs", "eps_rel"), float(np.clip(10 * gap, 1e-9, 2e-7)))

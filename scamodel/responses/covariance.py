@@ -16,6 +16,7 @@ from scamodel.responses.form import Form, MatrixRate, matrix_rate
 from scamodel.responses.multipliers import find_multiplier
 from scamodel.responses.template import Formulas, Request
 
+_MANY_OFF = 12  # from this many silent users on, testing them apart pays
 _LEEWAY = 100  # times the accuracy: how far the budget may be missed before the answer is scaled onto it
 
 
@@ -142,7 +143,7 @@ class Covariances:
             is_sound = is_sound & ~request.tau.any(axis=1)
             if not is_sound.any():
                 return request.centre.copy(), is_sound
-            covariances, is_found = self._water_fill(request, power)
+            covariances, is_found = self._respond(request, power)
         else:
             covariances, is_found = self._project(request, power)
         stored = flat_view(linalg.hermitian_part(covariances), self._kind.complex)
@@ -160,9 +161,39 @@ class Covariances:
         is_even = (np.abs(weights - weights[:, :1]) <= 1e-14 * weights[:, :1]).all(axis=1)
         return power, is_even & (weights[:, 0] > 0) & (power >= 0)
 
-    def _water_fill(self, request: Request, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _respond(self, request: Request, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Under strong interference most users are off, and one test shows that they stay so."""
         weights, channels = self._data(request)
-        prices, basis = linalg.eigh(self._matrices(request.price))
+
+        def fill(rows: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            data = (weights, channels, request.price, request.centre, request.gradient, power)
+            return self._water_fill(request.accuracy, *(part[rows] for part in data))
+
+        is_off = np.count_nonzero(request.centre, axis=1) == 0
+        if is_off.sum() < _MANY_OFF or self._is_equality:
+            return fill(slice(None))
+        quiet = channels[is_off]
+        slopes = (
+            self._matrices(request.price[is_off]) - weights[is_off, :, None, None] * adjoint(quiet) @ quiet
+        )
+        is_sound = np.isfinite(slopes).all() and (weights >= 0).all()
+        is_off[is_off] = is_sound and (np.linalg.eigvalsh(slopes)[..., 0] >= 0).all(axis=1)
+        covariances, is_found = np.zeros_like(self._matrices(request.centre)), is_off.copy()
+        if not is_off.all():
+            covariances[~is_off], is_found[~is_off] = fill(~is_off)
+        return covariances, is_found
+
+    def _water_fill(
+        self,
+        accuracy: float,
+        weights: np.ndarray,
+        channels: np.ndarray,
+        price: np.ndarray,
+        centre: np.ndarray,
+        gradient: np.ndarray,
+        power: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        prices, basis = linalg.eigh(self._matrices(price))
         is_limited = (power > 0) & (power < np.inf)
         allowed = np.where(is_limited, power, np.inf)
         fill = _Fill(weights, channels @ basis, prices, allowed)
@@ -170,17 +201,17 @@ class Covariances:
         unit = np.abs(prices).max(axis=(1, 2)) + weights.sum(axis=1) / allowed
         edge = 1e-13 * np.where(unit > 0, unit, 1) - lowest  # just above it, T is definite
         floor = edge if self._is_equality else np.maximum(edge, 0)
-        spent = np.trace(self._matrices(request.centre), axis1=-2, axis2=-1).real.sum(axis=1)
-        guess = -np.vecdot(request.gradient, request.centre) / spent
+        spent = np.trace(self._matrices(centre), axis1=-2, axis2=-1).real.sum(axis=1)
+        guess = -np.vecdot(gradient, centre) / spent
         # A user that leaves power unspent will most likely do so again, if its price is definite.
         fallback = np.where((spent < 0.9 * power) & (floor == 0), 0, floor + 0.1 * unit)
         is_plausible = (guess > floor) & (spent >= 0.9 * power)
         guess = np.where(
             is_limited, np.where(is_plausible, np.minimum(guess, floor + 4 * unit), fallback), floor
         )
-        root = find_multiplier(fill.excess, guess, floor, unit, request.accuracy, leeway=_LEEWAY)
+        root = find_multiplier(fill.excess, guess, floor, unit, accuracy, leeway=_LEEWAY)
         # Scaling onto the budget costs only the square of this error.
-        is_spent = np.abs(fill.used / allowed - 1) <= _LEEWAY * request.accuracy
+        is_spent = np.abs(fill.used / allowed - 1) <= _LEEWAY * accuracy
         is_spent &= (root.value > floor) | (fill.used > allowed) | self._is_equality
         # Power left at the edge is right only if it would not pay to spend it where the price is negative.
         is_right = is_spent | (

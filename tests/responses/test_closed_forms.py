@@ -194,3 +194,12 @@ def test_a_large_nonnegative_fit_matches_nnls(no_cvxpy):
     assert "accelerated" in next(iter(problem.explain().values())).solver
     assert problem.solve().status == "converged"
     np.testing.assert_allclose(x.value.T, [nnls(a, column)[0] for column in b.T], atol=1e-6)
+
+
+def test_silent_users_stay_off_or_wake_as_in_cvxpy():
+    channels = wireless.rayleigh_channels(16, 1, antennas=2, seed=0)
+    problem, q = mimo(channels, budget=20)
+    start = {q_i: 10 * np.eye(2) * (i < 2) for i, q_i in enumerate(q)}
+    fast, slow = (one_round(problem, start, backend=backend) for backend in ("auto", "cvxpy"))
+    assert 0 < sum(not fast[q_i].any() for q_i in q[2:]) < 14
+    np.testing.assert_allclose([fast[q_i] for q_i in q], [slow[q_i] for q_i in q], atol=5e-3)
