@@ -31,13 +31,14 @@ class Scale:
     """`seconds` is how long the serial side of a speed-up should take."""
 
     links: tuple[int, int]
+    repeats: int
     draws: int
     seconds: float
     parts: tuple[int, ...]
 
 
-FULL = Scale(links=(1_000, 10_000), draws=1_000, seconds=45, parts=(2, 4, 8))
-SMALL = Scale(links=(100, 1_000), draws=50, seconds=3, parts=(2,))
+FULL = Scale(links=(1_000, 10_000), repeats=7, draws=1_000, seconds=45, parts=(2, 4, 8))
+SMALL = Scale(links=(100, 1_000), repeats=1, draws=50, seconds=3, parts=(2,))
 
 
 def timed(function):
@@ -76,7 +77,7 @@ def mimo_draws(count):
 
 
 def declare_and_solve(links, has_wide_term):
-    """Seconds to declare and to solve, the rounds, the status, and this process's peak memory in MB."""
+    """Seconds to declare, to solve and for a round; the rounds, this process's peak MB, and the status."""
     with threadpool_limits(1):
         sparse_problem(geometric_gains(10), 10, has_wide_term).solve()  # first-use costs are not growth
         gains = geometric_gains(links)
@@ -84,20 +85,28 @@ def declare_and_solve(links, has_wide_term):
         result, solving = timed(problem.solve)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     per_round = np.median(np.diff(result.history.seconds))
-    return declaring, solving, per_round, result.iterations, result.status, peak / 1e6
+    return declaring, solving, per_round, result.iterations, peak / 1e6, result.status
 
 
 def growth(scale, has_wide_term=False):
-    rows, totals = [], []
-    for links in scale.links:
+    """The sizes take turns, so that a slow spell of the machine hits both. The figures are means."""
+    runs, statuses = [], set()
+    for links in scale.links * scale.repeats:
         with loky.ProcessPoolExecutor(1) as fresh:  # so that the peak is this size's own
-            found = fresh.submit(declare_and_solve, links, has_wide_term).result()
-        declaring, solving, per_round, rounds, status, peak = found
-        totals.append(declaring + solving)
+            *figures, status = fresh.submit(declare_and_solve, links, has_wide_term).result()
+        runs.append(figures)
+        statuses.add(status)
+    runs = np.reshape(runs, (scale.repeats, len(scale.links), -1))
+    rows = []
+    for links, (declaring, solving, per_round, rounds, peak) in zip(scale.links, runs.mean(axis=0)):
         times = [f"{declaring:.2f}", f"{solving:.2f}", f"{1e3 * per_round:.1f}"]
-        rows.append([f"{links:,}", *times, rounds, status, f"{peak:.0f}"])
-    print_table(["Links", "Declare (s)", "Solve (s)", "Round (ms)", "Rounds", "Status", "Peak (MB)"], rows)
-    print(f"\nTen times the links take {totals[1] / totals[0]:.1f} times as long (target: 12, in 2,000 MB).")
+        rows.append([f"{links:,}", *times, f"{rounds:.0f}", f"{peak:.0f}"])
+    print_table(["Links", "Declare (s)", "Solve (s)", "Round (ms)", "Rounds", "Peak (MB)"], rows)
+    small, large = runs[..., :2].sum(axis=-1).T
+    print(f"\nTen times the links take {large.mean() / small.mean():.1f} times as long (target: 12).")
+    print(
+        f"Single runs: {min(large / small):.1f} to {max(large / small):.1f}. Status: {', '.join(statuses)}."
+    )
 
 
 def sweep(scale):

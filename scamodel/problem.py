@@ -20,9 +20,10 @@ from scamodel.iteration.options import Options
 from scamodel.iteration.outcome import Outcome
 from scamodel.iteration.proximal import given_weights, require_user
 from scamodel.iteration.sensitivities import declared_request, frame_at
-from scamodel.iteration.solver import Solver, quietly
+from scamodel.iteration.solver import Solver
 from scamodel.parallel.dispatch import Dispatch
 from scamodel.parallel.hiring import hired
+from scamodel.quiet import quietly
 from scamodel.reporting import Progress, Reporter
 from scamodel.responses.group import Frame
 from scamodel.result import Lookup, Result, frozen

@@ -1,10 +1,8 @@
 """A whole solve of a lowered model, free of CVXPY objects: compile it, or reuse that, and run its starts."""
 
-import gc
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +17,7 @@ from scamodel.iteration.loop import Observer
 from scamodel.iteration.options import Options
 from scamodel.iteration.outcome import Outcome, best_of
 from scamodel.iteration.zoom import refined
+from scamodel.quiet import quietly
 from scamodel.responses.group import Solvers
 from scamodel.responses.template import Template
 from scamodel.structure.analysis import Structure
@@ -29,23 +28,6 @@ _MOST_VARIANTS = 8  # kept compiled; the oldest is dropped
 
 # (the model, the options, the batches of starts, when the solve began) -> an outcome for each start
 RunAll = Callable[[Compiled, Options, list[np.ndarray], float], list[Outcome]]
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Without NumPy's warnings, and without garbage collection.
-
-    NaN marks what lies outside a domain. The collector's passes over a large model's nodes would make
-    compiling grow faster than the model.
-    """
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class _Consulted(Values):

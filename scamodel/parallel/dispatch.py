@@ -12,13 +12,13 @@ from scamodel.iteration.compiled import Compiled
 from scamodel.iteration.loop import Observer
 from scamodel.iteration.options import Options
 from scamodel.iteration.outcome import CUT_SHORT, Outcome
-from scamodel.iteration.solver import quietly
 from scamodel.parallel.crew import Crew
 from scamodel.parallel.farm import Farm
 from scamodel.parallel.jobs import StartJob
 from scamodel.parallel.partition import partition
 from scamodel.parallel.remote import RemoteSpace
 from scamodel.parallel.shares import cut_up
+from scamodel.quiet import quietly
 
 
 @dataclass

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from scamodel.iteration.solver import quietly
 from scamodel.parallel.crew import MOST_LOSSES, Crew, lost_for_good
 from scamodel.parallel.member import Member
 from scamodel.parallel.packing import pack, unpack
 from scamodel.parallel.shares import Share
 from scamodel.parallel.worker import Desk, Lost
+from scamodel.quiet import quietly
 
 Command = tuple[str, tuple[Any, ...]]  # a method of `Member`, and its arguments
 _QUERIES = ("measure", "is_strained", "gram", "gather")  # they change nothing, so a replay skips them

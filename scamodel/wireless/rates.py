@@ -9,6 +9,7 @@ import cvxpy as cp
 from scamodel.errors import ModelError
 from scamodel.language.atoms import CongruenceSum, LogDetRatio, LogRatio, WeightedSum
 from scamodel.language.tags import concave
+from scamodel.quiet import quietly
 from scamodel.wireless import network
 from scamodel.wireless.data import Data, total
 from scamodel.wireless.noise import mimo_noise, siso_noise
@@ -106,6 +107,7 @@ def _matrix_rates(
     return _rates(table, links, sources, noises, CongruenceSum, LogDetRatio)
 
 
+@quietly()
 def _rates(
     table: network.Network,
     links: list[cp.Expression],
