@@ -3,7 +3,8 @@
 import hashlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
+from types import MethodType
 from typing import Any, TypeVar
 from weakref import ref
 
@@ -14,6 +15,7 @@ T = TypeVar("T", bound=Hashable)
 
 _NO_VARIABLES: frozenset["Node"] = frozenset()
 _INTERNED: dict[Hashable, "ref[Node]"] = {}  # a WeakValueDictionary would double the cost of a node
+_forget = _INTERNED.pop
 
 
 class Node:
@@ -64,7 +66,7 @@ def make(op: str, args: tuple[Node, ...], data: Hashable, shape: Shape, is_compl
 
 
 def _intern(key: Hashable, node: Node) -> Node:
-    _INTERNED[key] = ref(node, partial(_INTERNED.pop, key))
+    _INTERNED[key] = ref(node, MethodType(_forget, key))  # one object to collect; `partial` makes three
     return node
 
 

@@ -30,10 +30,10 @@ def shaped_view(numbers: np.ndarray, like: Node | Kind) -> np.ndarray:
 
 def ranges(starts: np.ndarray, counts: np.ndarray, stride: np.ndarray | int = 1) -> np.ndarray:
     """The concatenation of arange(start, start + count * stride, stride)."""
-    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(starts, counts) + steps * (
-        stride if isinstance(stride, int) else np.repeat(stride, counts)
-    )
+    found = np.arange(counts.sum())
+    found *= stride if isinstance(stride, int) else np.repeat(stride, counts)
+    found += np.repeat(starts - (np.cumsum(counts) - counts) * stride, counts)
+    return found
 
 
 class Layout:

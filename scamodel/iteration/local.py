@@ -95,9 +95,13 @@ class LocalSpace:
         return mixture
 
     def gram(self, pairs: Sequence[tuple[LocalPoint, LocalPoint]]) -> np.ndarray:
-        moves = np.array([end.numbers - start.numbers for end, start in pairs]).swapaxes(0, 1)
-        sizes = sizes_of(self.engine.layout, pairs[-1][0].numbers, self.units.norm)
-        moves = (moves / sizes[:, None])[..., self.engine.own]
+        newest = pairs[-1][0].numbers
+        moves = np.empty((len(newest), len(pairs), newest.shape[1]))  # filled in place: it outgrows the cache
+        sizes = sizes_of(self.engine.layout, newest, self.units.norm)
+        for move, (end, start) in zip(moves.swapaxes(0, 1), pairs):
+            np.subtract(end.numbers, start.numbers, out=move)
+            move /= sizes
+        moves = moves[..., self.engine.own]
         return moves @ moves.swapaxes(1, 2)
 
     def array(self, point: LocalPoint) -> np.ndarray:
