@@ -41,16 +41,18 @@ class Solution(NamedTuple):
 
 
 class Compiled:
-    """The DPP problem of one template."""
+    """The DPP problem of one template. `proximal` is the term's form: "none", "diagonal" or "matrix"."""
 
-    def __init__(self, scaler: Scaler, has_metric: bool) -> None:
+    def __init__(self, scaler: Scaler, proximal: str) -> None:
         self._scaler, form = scaler, scaler.form
         length = form.starts[form.squares[0]] if form.squares else form.length
         self.z = z = cp.Variable(length)
         self._cost, self._pull = cp.Parameter(length), cp.Parameter(form.size)
-        self._root = cp.Parameter((form.size, form.size) if has_metric else form.size)
-        distance = self._root @ z[: form.size] if has_metric else cp.multiply(self._root, z[: form.size])
-        objective = self._cost @ z + cp.sum_squares(distance - self._pull)
+        self._root = cp.Parameter((form.size, form.size) if proximal == "matrix" else form.size)
+        objective, own = self._cost @ z, z[: form.size]
+        if proximal != "none":  # a term of weight zero would still cost the solver a row for each number
+            distance = self._root @ own if proximal == "matrix" else cp.multiply(self._root, own)
+            objective += cp.sum_squares(distance - self._pull)
         constraints = []
         self._arguments = []
         for atom, affines in zip(form.atoms, scaler.arguments):
@@ -73,7 +75,7 @@ class Compiled:
             self._constraints.append(limit_constraints(limit.kind, limit.node, self._limits[-1].parts, slack))
         self._penalty = cp.Parameter(sum(slack.size for slack in slacks)) if slacks else None
         objective += self._penalty @ cp.hstack(slacks) if slacks else 0
-        constraints += [constraint for own in self._constraints for constraint in own]
+        constraints += [constraint for group in self._constraints for constraint in group]
         self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
     def assign(self, scaled: Scaled, row: int) -> None:
@@ -144,35 +146,38 @@ class Conic:
 
     def __init__(self, form: Form) -> None:
         self.form = form
-        self._compiled: dict[bool, Compiled] = {}
+        self._compiled: dict[str, Compiled] = {}
 
     @cached_property
     def scaler(self) -> Scaler:
         return Scaler(self.form)
 
-    def compiled(self, has_metric: bool) -> Compiled:
-        if has_metric not in self._compiled:
+    def compiled(self, proximal: str) -> Compiled:
+        if proximal not in self._compiled:
             with warnings.catch_warnings(action="ignore"):
-                self._compiled[has_metric] = Compiled(self.scaler, has_metric)
-        return self._compiled[has_metric]
+                self._compiled[proximal] = Compiled(self.scaler, proximal)
+        return self._compiled[proximal]
 
     def solutions(
         self, request: Request, solver: str | None, warm: list[dict[str, Any]], deadline: float = np.inf
     ) -> Iterator[Solution | SubproblemError]:
         """One outcome per row. `warm` holds each row's own store for solvers that can start warm."""
-        compiled, first = self.compiled(request.metric is not None), solver or _SPARES[0]
+        first = solver or _SPARES[0]
         scalings = {SMALLEST: self.scaler(request)}
         gap = float(np.clip(request.accuracy**2, _FINEST, 1e-2))
         for row in range(len(request.centre)):
             if time.perf_counter() > deadline:
                 raise TimeoutError
+            has_tau = scalings[SMALLEST].tau[row].any()
+            proximal = "matrix" if request.metric is not None else "diagonal" if has_tau else "none"
+            compiled, store = self.compiled(proximal), warm[row].setdefault(proximal, {})
             reports: list[tuple[str, str]] = []
             for name, smallest, loosening in _attempts(first):
                 if smallest not in scalings:
                     scalings[smallest] = self.scaler(request, smallest)
                 scaled = scalings[smallest]
                 compiled.assign(scaled, row)
-                status = _run(compiled.problem, name, max(gap, _FINEST * loosening), bool(reports), warm[row])
+                status = _run(compiled.problem, name, max(gap, _FINEST * loosening), bool(reports), store)
                 if status.startswith("optimal"):
                     missed = compiled.violation(scaled, row)
                     if missed <= _FEASIBLE:
