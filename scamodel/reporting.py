@@ -145,6 +145,7 @@ class Progress:
         self._compiled = reporter.compiled()
         self._starts: list[float] = []  # when each began, which tells them apart
         self._shown = 0  # the position of the start that was printed last
+        self._is_told_to_stop = False  # kept, since a round that converges may have other runs after it
         if verbose:
             structure, engine = self._compiled.structure, self._compiled.engine(reporter.options.settings)
             print(
@@ -157,10 +158,11 @@ class Progress:
         if self._verbose:
             self._introduce(rows[0][0])
             self._print(len(rows) - 1, rows[-1][0])
-        if self._callback is None:
-            return False
+        if self._callback is None or self._is_told_to_stop:
+            return self._is_told_to_stop
         answer = self._callback(self._reporter.result(outcomes_of(self._compiled, [run()])[0]))
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        self._is_told_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
+        return self._is_told_to_stop
 
     def _introduce(self, first_row: np.ndarray) -> None:
         """Begin a table for a new start. The best start may be taken up again after the others."""

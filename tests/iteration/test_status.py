@@ -126,6 +126,13 @@ def test_a_callback_sees_each_round_and_can_stop_the_run():
     assert (result.status, result.value) == ("interrupted", seen[-1].value)
 
 
+def test_a_stop_asked_for_in_a_start_s_last_round_spares_the_other_starts():
+    last, seen = mimo(CHANNELS)[0].solve().iterations, []
+    result = mimo(CHANNELS)[0].solve(starts=5, callback=lambda r: seen.append(r) or len(seen) == last)
+    assert (result.status, len(seen)) == ("interrupted", last)
+    assert result.value == pytest.approx(seen[-1].value)
+
+
 def test_verbose_prints_one_line_per_iteration(capsys):
     result = mimo(CHANNELS)[0].solve(verbose=True)
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.split()[0].isdigit()]
