@@ -118,7 +118,7 @@ def value_of(expression, generator):
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
 def test_products_with_a_large_sparse_matrix(unit):
     generator = np.random.default_rng(0)
-    M = scipy.sparse.random_array((150, 120), density=0.02, rng=generator) * unit
+    M = scipy.sparse.coo_array(generator.random((150, 120)) * (generator.random((150, 120)) < 0.02)) * unit
     for product in (
         M @ cp.Variable(120),
         M @ cp.Variable((120, 3)),
