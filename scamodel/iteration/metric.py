@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from scamodel.algebra import linalg, maps
@@ -85,7 +86,7 @@ def _as_real(given: Any, user: Hashable, variables: Sequence[Node]) -> np.ndarra
     for variable in variables:
         entries = np.eye(variable.size)[maps.positions(variable.shape).reshape(-1, order="F")]
         parts.append(np.kron(entries, [1, 1j]) if variable.complex else entries)
-    to_vector = scipy.sparse.block_diag(parts).toarray()
+    to_vector = scipy.linalg.block_diag(*parts)
     matrix, size = np.asarray(given, dtype=complex), len(to_vector)
     matrix = matrix * np.eye(size) if matrix.ndim == 0 else np.diag(matrix) if matrix.ndim == 1 else matrix
     if matrix.shape == (2 * size, 2 * size) and np.iscomplexobj(to_vector):
