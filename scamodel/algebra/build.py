@@ -4,7 +4,7 @@ Beside the rules of `rules.py` there are five linear operations: "add", "concat"
 fused sums "mix" (of gains[k] * x_k) and "spread" (of H[k] X_k H[k]^H), whose first argument is the stack.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from scamodel.algebra import maps
 from scamodel.algebra.maps import Map
-from scamodel.algebra.nodes import Node, Shape, constant, make, postorder
+from scamodel.algebra.nodes import Node, Shape, constant, make
 from scamodel.algebra.rules import rule_for
 
 FUSED = ("mix", "spread")
@@ -295,58 +295,3 @@ def summand_at(node: Node, position: int) -> Node:
 def unfuse(node: Node) -> Node:
     """A fused sum as a plain one."""
     return add(*(summand_at(node, position) for position in range(1, len(node.args))))
-
-
-def rebuild(node: Node, args: Sequence[Node]) -> Node:
-    """The operation of `node` on other arguments of the same shapes."""
-    if node.op in _CONSTRUCTORS:
-        return _CONSTRUCTORS[node.op](*args)
-    if node.op == "map":
-        return remap(node.data, args[0])
-    if node.op in FUSED:
-        return fused_sum(node.op, args[0], args[1:])
-    if node.op == "tag":
-        return make("tag", tuple(args), node.data, node.shape, args[0].complex)
-    return apply(node.op, *args, data=node.data, shape=node.shape)
-
-
-def rewrite(
-    roots: Iterable[Node],
-    change: Callable[[Node], Node],
-    enters: Callable[[Node], object] = lambda node: node.varying,
-) -> list[Node]:
-    """`roots` with `change` applied to every node, arguments first, in the parts that `enters` accepts."""
-    roots = list(roots)
-    changed: dict[Node, Node] = {}
-    for node in postorder(roots, lambda node: node.args if enters(node) else ()):
-        new = node
-        if changed and not changed.keys().isdisjoint(node.args) and enters(node):
-            new = rebuild(node, [changed.get(arg, arg) for arg in node.args])
-        new = change(new)
-        if new is not node:
-            changed[node] = new
-    return [changed.get(root, root) for root in roots]
-
-
-def substitute(root: Node, replacements: dict[Node, Node]) -> Node:
-    """`root` with variables replaced, except under anchors."""
-    replaced = frozenset(replacements)
-    return rewrite(
-        [root],
-        lambda node: replacements.get(node, node),
-        lambda node: not replaced.isdisjoint(node.variables),
-    )[0]
-
-
-_CONSTRUCTORS: dict[str, Callable[..., Node]] = {
-    "add": add,
-    "concat": lambda *parts: concat(parts),
-    "anchor": anchor,
-    "real": real,
-    "imag": imag,
-    "conj": conj,
-    "scale": scale,
-    "mul": mul,
-    "matmul": matmul,
-    "congruence": congruence,
-}

@@ -10,6 +10,7 @@ from scamodel.algebra import build, maps, rates
 from scamodel.algebra.build import anchor
 from scamodel.algebra.curvature import Curvature, Live, Restricted, View
 from scamodel.algebra.nodes import Node, make, postorder
+from scamodel.algebra.rewriting import rebuild
 from scamodel.algebra.rules import AFFINE
 
 Wish = tuple[Node, int]  # a node, and the curvature that its model must have
@@ -46,7 +47,7 @@ def _usable_view(node: Node, wanted: int, live: Live, curvature: Curvature) -> V
         rate = node
         if not curvature.signs.has_positive_interference(node):
             unit = anchor(build.reciprocal(node.args[1]))
-            rate = build.rebuild(node, [build.mul(unit, arg) for arg in node.args])
+            rate = rebuild(node, [build.mul(unit, arg) for arg in node.args])
         return View(AFFINE, [rates.as_difference(rate)], [1], lambda model: model)
     places = [k for k, arg in enumerate(node.args) if not live.isdisjoint(arg.variables)]
 
@@ -60,7 +61,7 @@ def _usable_view(node: Node, wanted: int, live: Live, curvature: Curvature) -> V
 def _differential(node: Node, k: int, move: Node) -> Node:
     """The first-order change of `node` when its argument k changes by `move`."""
     if node.op in ("mul", "scale", "matmul"):
-        return build.rebuild(node, [move if j == k else anchor(arg) for j, arg in enumerate(node.args)])
+        return rebuild(node, [move if j == k else anchor(arg) for j, arg in enumerate(node.args)])
     if node.op == "inv":
         return build.negate(build.matmul(build.matmul(anchor(node), move), anchor(node)))
     is_complex = node.args[k].complex or (node.args[k].size > 1 and any(arg.complex for arg in node.args))

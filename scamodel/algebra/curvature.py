@@ -9,6 +9,7 @@ import numpy as np
 from scamodel.algebra import build, rates
 from scamodel.algebra.build import anchor, apply
 from scamodel.algebra.nodes import Node, constant, postorder
+from scamodel.algebra.rewriting import rebuild
 from scamodel.algebra.rules import AFFINE, CONCAVE, CONVEX, WITH_SIGN, rule_for
 from scamodel.algebra.signs import NSD, PSD, Signs
 
@@ -75,7 +76,7 @@ class Curvature:
         def rebuilt(*new: Node) -> Node:
             models = dict(zip(places, new))
             args = tuple([models.get(k) or anchor(arg) for k, arg in enumerate(node.args)])
-            return node if args == node.args else build.rebuild(node, args)
+            return node if args == node.args else rebuild(node, args)
 
         special = self._special_view(node, places)
         if special is not None:

@@ -14,6 +14,7 @@ import numpy as np
 from scamodel.algebra import build, maps, rates
 from scamodel.algebra.maps import Map
 from scamodel.algebra.nodes import Node
+from scamodel.algebra.rewriting import rebuild
 
 _LINEAR = ("add", "scale", "mul", "real", "imag", "conj")
 _CURVED = ("reciprocal", "exp", "log", "log_ratio", "logistic", "xexp", "huber", "abs", "abs2", "power")
@@ -131,7 +132,7 @@ def _repeated(step: Node, args: Sequence[Node]) -> Node:
     if step.op == "log_ratio" and rates.is_log1p(step):
         return rates.log1p(args[0])
     if step.op in _LINEAR:
-        return build.rebuild(step, args)
+        return rebuild(step, args)
     return build.apply(step.op, *args, data=step.data)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from scamodel.algebra import build
 from scamodel.algebra.nodes import Node, constant
+from scamodel.algebra.rewriting import substitute
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.program import Program
 from scamodel.evaluation.tape import Reader
@@ -51,7 +52,7 @@ class Pricer:
             while node.op == "scale" and not node.args[0].varying and not node.args[0].complex:
                 weight, node = build.scale(weight, node.args[0]), node.args[1]
             weights.append(weight)
-            cores.append(build.substitute(node, {v: twins[v] for v in keepers}) if keepers else node)
+            cores.append(substitute(node, {v: twins[v] for v in keepers}) if keepers else node)
         fixed = build.concat(weights) if weights else None
         flat_rows = build.concat(rows) if rows else None
         outputs = [node for node in (*cores, fixed, flat_rows) if node is not None]

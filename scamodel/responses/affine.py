@@ -9,6 +9,7 @@ import scipy.sparse
 from scamodel.algebra import build, maps
 from scamodel.algebra.leaves import basis
 from scamodel.algebra.nodes import Node, constant, postorder
+from scamodel.algebra.rewriting import rebuild
 from scamodel.evaluation.layout import ranges
 
 _LINEAR = frozenset(("add", "concat", "map", "real", "imag", "conj", "scale", "mul", "matmul", "congruence"))
@@ -92,7 +93,7 @@ class Jacobians:
             weights = constant(stored.data * 1j**is_imaginary if node.complex else stored.data)
             return _merged(entry, stored.col + self._starts[node], weights, build.full(node.shape, 0))
         parts = [self._done[arg] for arg in node.args]
-        offset = build.rebuild(node, [part.offset for part in parts])
+        offset = rebuild(node, [part.offset for part in parts])
         if node.op in ("add", "concat"):
             shifts = np.cumsum([0] + [arg.size * (node.op == "concat") for arg in node.args])
             rows = np.concatenate([part.rows + shift for part, shift in zip(parts, shifts)])
@@ -104,7 +105,7 @@ class Jacobians:
         if not len(rows):
             return Affine(rows, columns, coefficients, offset)
         if node.op in ("real", "imag", "conj"):
-            return _merged(rows, columns, build.rebuild(node, [coefficients]), offset)
+            return _merged(rows, columns, rebuild(node, [coefficients]), offset)
         outputs, inputs, factors = _operator(node, k)
         order = np.argsort(rows, kind="stable")
         firsts, lasts = (

@@ -12,6 +12,7 @@ import scipy.linalg
 from scamodel.algebra import build, linalg, maps
 from scamodel.algebra.leaves import Kind, VariableInfo
 from scamodel.algebra.nodes import Node, constant
+from scamodel.algebra.rewriting import rewrite
 from scamodel.evaluation.layout import flat_view, shaped_view
 from scamodel.structure.blocks import Block
 from scamodel.structure.constraints import Limit
@@ -63,7 +64,7 @@ def _reduced(root: Node, variable: Node, small: Node, basis: np.ndarray) -> Node
             return build.trace(small)
         return lifted if node is variable else node
 
-    return build.rewrite([root], change, lambda node: variable in node.variables)[0]
+    return rewrite([root], change, lambda node: variable in node.variables)[0]
 
 
 def _nulled_directions(node: Node) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from scamodel.algebra import build
 from scamodel.algebra.curvature import Curvature
 from scamodel.algebra.nodes import Node
+from scamodel.algebra.rewriting import rewrite
 from scamodel.structure.blocks import Block, form_blocks, require_shallow
 from scamodel.structure.constraints import (
     Limit,
@@ -33,7 +34,7 @@ class Structure:
     def __init__(self, model: Model, parameters: Values) -> None:
         self.model = model
         self.user_of: dict[Node, Hashable] = {v: user for user, owned in model.users.items() for v in owned}
-        nodes = build.rewrite(
+        nodes = rewrite(
             [condition.node for condition in model.conditions],
             lambda node: node.args[0] if node.op == "tag" else node,
         )

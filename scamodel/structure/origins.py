@@ -10,6 +10,7 @@ import numpy as np
 
 from scamodel.algebra import build
 from scamodel.algebra.nodes import Node, constant, reachable
+from scamodel.algebra.rewriting import rewrite
 
 _FAR = 100  # nearer to zero, a shift is not worth hiding the variable's plain form from the closed forms
 _SHIFT_BLIND = ("add", "map", "concat", "scale", "tag")  # uses that say nothing about a variable's origin
@@ -46,6 +47,4 @@ def find_origins(roots: Sequence[Node], constraints: Sequence[Node]) -> dict[Nod
 
 def shifted(roots: Sequence[Node], origins: dict[Node, np.ndarray]) -> list[Node]:
     """`roots` in terms of the variables' distances from their origins."""
-    return build.rewrite(
-        roots, lambda node: build.add(node, constant(origins[node])) if node in origins else node
-    )
+    return rewrite(roots, lambda node: build.add(node, constant(origins[node])) if node in origins else node)

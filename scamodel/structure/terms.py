@@ -8,6 +8,7 @@ from scamodel.algebra.convexify import convexify
 from scamodel.algebra.curvature import Curvature, Live, Restricted, is_kinked
 from scamodel.algebra.nodes import Node, containing, postorder, reachable
 from scamodel.algebra.printing import show
+from scamodel.algebra.rewriting import rewrite
 from scamodel.algebra.rules import AFFINE, CONCAVE, CONVEX
 from scamodel.errors import ModelError
 from scamodel.structure.model import Model
@@ -42,7 +43,7 @@ class Term:
 
 def untagged(nodes: Iterable[Node]) -> list[Node]:
     """The nodes without their tags, and with wide sums fused."""
-    return build.rewrite(nodes, lambda node: node.args[0] if node.op == "tag" else stacks.fuse(node))
+    return rewrite(nodes, lambda node: node.args[0] if node.op == "tag" else stacks.fuse(node))
 
 
 class TermFinder:

@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse
 
 import scamodel as sca
-from scamodel.algebra import build, lowering, stacks
+from scamodel.algebra import lowering, stacks
 from scamodel.algebra.convexify import convexify
 from scamodel.algebra.curvature import Curvature
+from scamodel.algebra.rewriting import rewrite, substitute
 from scamodel.algebra.signs import Signs
 from scamodel.evaluation.layout import Layout
 from scamodel.evaluation.program import Program, evaluate
@@ -81,7 +82,7 @@ def draw(variable, generator):
 def test_value_gradient_and_tangent(source):
     generator = np.random.default_rng(zlib.crc32(source.encode()))
     expression, lower = eval(source, NAMES), lowering.Lowering()
-    (node,) = build.rewrite([lower(expression)], lambda n: n.args[0] if n.op == "tag" else stacks.fuse(n))
+    (node,) = rewrite([lower(expression)], lambda n: n.args[0] if n.op == "tag" else stacks.fuse(n))
     layout = Layout(lower.variables)
     point = np.zeros((1, layout.size))
     for leaf, variable in lower.variables.items():
@@ -108,7 +109,7 @@ def test_value_gradient_and_tangent(source):
     }
     leaves = {leaf: layout.read(point[0], leaf) for leaf in twins}
     leaves |= {twin: layout.read((point + 1e6 * move)[0], leaf) for leaf, twin in twins.items()}
-    (far,) = evaluate([build.substitute(tangent, twins)], leaves | data)
+    (far,) = evaluate([substitute(tangent, twins)], leaves | data)
     np.testing.assert_allclose(far, value + 1e6 * (above - below) / 2, rtol=1e-5, atol=1e-6)
 
 

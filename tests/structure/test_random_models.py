@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import scamodel as sca
-from scamodel.algebra import build
 from scamodel.algebra.nodes import Node
+from scamodel.algebra.rewriting import substitute
 from scamodel.evaluation.program import evaluate
 from scamodel.structure.analysis import Structure
 from scamodel.structure.model import Declaration
@@ -60,7 +60,7 @@ def check(seed):
 
 def check_piece(term, piece, now, ranges, rng):
     twins = {v: Node("variable", (), v.data, v.shape, False) for v in ranges if v in piece.live}
-    nodes = [build.substitute(node, twins) for node in (piece.node, term.node)]
+    nodes = [substitute(node, twins) for node in (piece.node, term.node)]
 
     def moved(point):
         return evaluate(nodes, now | dict(zip(twins.values(), point)))
