@@ -48,9 +48,10 @@ class Compiled:
         length = form.starts[form.squares[0]] if form.squares else form.length
         self.z = z = cp.Variable(length)
         self._cost, self._pull = cp.Parameter(length), cp.Parameter(form.size)
-        self._root = cp.Parameter((form.size, form.size) if proximal == "matrix" else form.size)
+        self._root: cp.Parameter | None = None
         objective, own = self._cost @ z, z[: form.size]
         if proximal != "none":  # a term of weight zero would still cost the solver a row for each number
+            self._root = cp.Parameter((form.size, form.size) if proximal == "matrix" else form.size)
             distance = self._root @ own if proximal == "matrix" else cp.multiply(self._root, own)
             objective += cp.sum_squares(distance - self._pull)
         constraints = []
@@ -81,9 +82,10 @@ class Compiled:
     def assign(self, scaled: Scaled, row: int) -> None:
         form = self._scaler.form
         self._cost.save_value(scaled.cost[row, : self.z.size])
-        root = proximal_root(scaled, row)
-        self._root.save_value(root)
-        self._pull.save_value(root @ scaled.centre[row] if root.ndim == 2 else root * scaled.centre[row])
+        if self._root is not None:
+            root = proximal_root(scaled, row)
+            self._root.save_value(root)
+            self._pull.save_value(root @ scaled.centre[row] if root.ndim == 2 else root * scaled.centre[row])
         for atom, affines, arguments, found in zip(
             form.atoms, self._scaler.arguments, self._arguments, scaled.arguments
         ):
