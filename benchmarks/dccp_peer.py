@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 
 import scamodel  # noqa: F401  (registers method="sca")
-from benchmarks.paper.runs import print_table
+from benchmarks.measuring import print_table
 
 METHODS = {"scamodel": "sca", "DCCP": "dccp"}
 FEASIBLE = 1e-4  # the largest violation that counts as none; all five problems have data of order 1
@@ -143,7 +143,7 @@ def main() -> None:
     rows = [row for declare in PROBLEMS for row in compare(declare, given.size, given.starts)]
     header = ["Problem", "Solver", "Feasible", "Success", "Median", "Best", "Median CPU s", "Status"]
     title = f"Size {given.size}, {given.starts} starts. Success: feasible, and within {NEAR:.0%} of the best."
-    print_table(title, header, rows)
+    print_table(header, rows, title)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,6 @@ Each ratio compares two measurements of the same run. The tables of docs/scaling
 
 import argparse
 import math
-import resource
-import sys
-import time
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import scamodel as sca
+from benchmarks.measuring import peak_megabytes, print_table, timed
 from benchmarks.rivals import mimo_wmmse
 from benchmarks.rivals.common import POWER
 from scamodel import wireless
@@ -39,16 +37,6 @@ class Scale:
 
 FULL = Scale(links=(1_000, 10_000), repeats=7, draws=1_000, seconds=45, parts=(2, 4, 8))
 SMALL = Scale(links=(100, 1_000), repeats=1, draws=50, seconds=3, parts=(2,))
-
-
-def timed(function):
-    began = time.perf_counter()
-    return function(), time.perf_counter() - began
-
-
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def geometric_gains(links):
@@ -83,9 +71,8 @@ def declare_and_solve(links, has_wide_term):
         gains = geometric_gains(links)
         problem, declaring = timed(lambda: sparse_problem(gains, links, has_wide_term))
         result, solving = timed(problem.solve)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     per_round = np.median(np.diff(result.history.seconds))
-    return declaring, solving, per_round, result.iterations, peak / 1e6, result.status
+    return declaring, solving, per_round, result.iterations, peak_megabytes(), result.status
 
 
 def growth(scale, has_wide_term=False):
@@ -103,7 +90,8 @@ def growth(scale, has_wide_term=False):
         rows.append([f"{links:,}", *times, f"{rounds:.0f}", f"{peak:.0f}"])
     print_table(["Links", "Declare (s)", "Solve (s)", "Round (ms)", "Rounds", "Peak (MB)"], rows)
     small, large = runs[..., :2].sum(axis=-1).T
-    print(f"\nTen times the links take {large.mean() / small.mean():.1f} times as long (target: 12).")
+    ratio = large.mean() / small.mean()
+    print(f"\nTen times the links take {ratio:.1f} times as long (target: 12, in 2,000 MB).")
     print(
         f"Single runs: {min(large / small):.1f} to {max(large / small):.1f}. Status: {', '.join(statuses)}."
     )
@@ -198,7 +186,7 @@ def main():
     arguments = parser.parse_args()
     with threadpool_limits(1):
         for name in [arguments.section] if arguments.section else SECTIONS:
-            print(f"\n## {name}\n", flush=True)
+            print(f"\n## {name}", flush=True)
             SECTIONS[name](SMALL if arguments.small else FULL)
 
 

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks import rivals
-from benchmarks.paper.runs import POWER, Study, new_study, run_declared, run_rival
+from benchmarks.paper.runs import Study, new_study, run_declared, run_rival
+from benchmarks.rivals.common import POWER
 from models import broadcast
 from scamodel import wireless
 

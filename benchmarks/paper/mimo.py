@@ -8,7 +8,9 @@ import numpy as np
 
 import scamodel as sca
 from benchmarks import rivals
-from benchmarks.paper.runs import POWER, Study, count, new_study, print_table, run_declared, run_rival
+from benchmarks.measuring import print_table
+from benchmarks.paper.runs import Study, count, new_study, run_declared, run_rival
+from benchmarks.rivals.common import POWER
 from scamodel import wireless
 
 ANTENNAS, EPSILON, DISTANCES = 4, 1e-5, (1, 2, 3)
@@ -65,4 +67,4 @@ def print_beside_published(title: str, study: Study, tolerance: float) -> None:
         ]
         rows.append([*setting, count(runs), published["SJBR"], f"{gap:+.0%}", *others])
     header = ["Users", "d", "SJBR", "Paper", "Gap", "WMMSE", "Paper", "MDP", "Paper"]
-    print_table(f"{title}: iterations to accuracy {tolerance:.0e}", header, rows)
+    print_table(header, rows, f"{title}: iterations to accuracy {tolerance:.0e}")

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import scamodel as sca
+from benchmarks.measuring import print_table
 from benchmarks.rivals import Outcome
-
-POWER = 10**0.3  # 3 dB over a noise of 1
 
 
 class Run(NamedTuple):
@@ -64,15 +63,9 @@ def count(runs: list[Run]) -> str:
     return f"≥ {text} [{capped}/{len(runs)}]" if capped else text
 
 
-def print_table(title: str, header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None:
-    print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-
-
 def print_study(title: str, study: Study, cell: Callable[[list[Run]], str] = count) -> None:
     rows = [[method, *map(cell, by_setting.values())] for method, by_setting in study.items()]
-    print_table(title, ["Method", *study["SJBR"]], rows)
+    print_table(["Method", *study["SJBR"]], rows, title)
 
 
 def print_rate_gaps(title: str, study: Study) -> None:
@@ -83,4 +76,4 @@ def print_rate_gaps(title: str, study: Study) -> None:
             pairs = [zip(runs, study["SJBR"][setting]) for setting, runs in by_setting.items()]
             gaps = [[100 * (run.rate / base.rate - 1) for run, base in draws] for draws in pairs]
             rows.append([method, *(estimate(gap, 3) for gap in gaps)])
-    print_table(f"{title}: sum rate above SJBR's, in percent", ["Method", *study["SJBR"]], rows)
+    print_table(["Method", *study["SJBR"]], rows, f"{title}: sum rate above SJBR's, in percent")

@@ -6,7 +6,8 @@ import cvxpy as cp
 
 import scamodel as sca
 from benchmarks import rivals
-from benchmarks.paper.runs import POWER, Run, Study, new_study, run_declared, run_rival
+from benchmarks.paper.runs import Run, Study, new_study, run_declared, run_rival
+from benchmarks.rivals.common import POWER
 from scamodel import wireless
 
 CARRIERS, DISTANCE, TOLERANCE, EPSILON = 64, 3, 1e-6, 1e-2

@@ -4,7 +4,6 @@ Everything runs in fresh processes on one thread, after a tiny problem has warme
 """
 
 import importlib.util
-import resource
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import loky
 import numpy as np
 
 import scamodel as sca
+from benchmarks.measuring import peak_megabytes, print_row, print_table
 from benchmarks.performance import contenders
 from benchmarks.performance.contenders import Timing, cognitive, evaluation, hand_loop, ipopt, scamodel, wmmse
 from scamodel import wireless
@@ -28,9 +28,7 @@ def _measure(contender: Contender, draw: Callable[..., np.ndarray], draws: int) 
     warnings.simplefilter("ignore")
     contenders.scamodel(wireless.rayleigh_channels(2, antennas=2, seed=0))
     mean = Timing(*np.mean([astuple(contender(draw(seed=seed))) for seed in range(draws)], axis=0))
-    mean.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    mean.megabytes = peak_megabytes()
     return mean
 
 
@@ -59,24 +57,16 @@ def mimo(links: int, distance: float = 3, antennas: int = 4) -> Callable[..., np
     return partial(wireless.rayleigh_channels, links, distance, antennas=antennas)
 
 
-def row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*titles: str) -> None:
-    print()
-    row(*titles)
-    row(*["---"] * len(titles))
-
-
 def solves(draws: int) -> None:
-    header("Network", "scamodel (ms)", "WMMSE (ms)", "Ratio", "Rounds", "WMMSE's rounds", "Rate / WMMSE's")
+    print_table(
+        ["Network", "scamodel (ms)", "WMMSE (ms)", "Ratio", "Rounds", "WMMSE's rounds", "Rate / WMMSE's"]
+    )
     cells = {f"{k} MIMO links, d = {d}": mimo(k, d) for k in (10, 50, 100) for d in (1, 2, 3)}
     cells |= {f"{k} SISO links, d = 3": partial(wireless.fir_gains, k) for k in (10, 100)}
     for name, draw in cells.items():
         ours, theirs = alternate(scamodel, wmmse, draw, draws)
         times = f"{1e3 * ours.solve:.1f}", f"{1e3 * theirs.solve:.1f}", f"{ours.solve / theirs.solve:.2f}"
-        row(
+        print_row(
             name,
             *times,
             f"{ours.iterations:.1f}",
@@ -86,23 +76,25 @@ def solves(draws: int) -> None:
 
 
 def totals(draws: int) -> None:
-    header(
-        "Problem",
-        "Method",
-        "Declare (s)",
-        "Compile (s)",
-        "Solve (s)",
-        "Total (s)",
-        "Rounds",
-        "Rate",
-        "Peak MB",
+    print_table(
+        [
+            "Problem",
+            "Method",
+            "Declare (s)",
+            "Compile (s)",
+            "Solve (s)",
+            "Total (s)",
+            "Rounds",
+            "Rate",
+            "Peak MB",
+        ]
     )
     few = min(draws, 2)
 
     def run(problem: str, method: str, contender: Contender, draw: Any, count: int = draws) -> Timing:
         t = measure(contender, draw, count)
         seconds = (f"{part:.3f}" for part in (t.declare, t.compile, t.solve, t.total))
-        row(problem, method, *seconds, f"{t.iterations:.1f}", f"{t.rate:.4f}", f"{t.megabytes:.0f}")
+        print_row(problem, method, *seconds, f"{t.iterations:.1f}", f"{t.rate:.4f}", f"{t.megabytes:.0f}")
         return t
 
     typed = run(
@@ -140,23 +132,23 @@ def totals(draws: int) -> None:
         ratios.append(("10 SISO links / CasADi with IPOPT, in total", siso.total / peer.total, 1))
     else:
         print('\nIPOPT is left out; pip install ".[peers]" adds it.')
-    header("Ratio", "Measured", "Target")
+    print_table(["Ratio", "Measured", "Target"])
     for name, ratio, target in ratios:
-        row(name, f"{ratio:.2f}", f"at most {target}" + (" (missed)" if ratio > target else ""))
+        print_row(name, f"{ratio:.2f}", f"at most {target}" + (" (missed)" if ratio > target else ""))
 
 
 def parts(draws: int) -> None:
     """What Algorithm 2 saves, and what a general autodiff library would cost."""
-    header("10 MIMO links in CVXPY, rule (19)", "Solve (s)", "Rounds", "Rate")
+    print_table(["10 MIMO links in CVXPY, rule (19)", "Solve (s)", "Rounds", "Rate"])
     for name, inexact in (("Exact", False), ("`inexact=True`", True)):
         options = {"backend": "cvxpy", "step": sca.Diminishing(), "inexact": inexact}
         t = measure(partial(scamodel, **options), mimo(10, 2), draws)
-        row(name, f"{t.solve:.2f}", f"{t.iterations:.1f}", f"{t.rate:.6f}")
+        print_row(name, f"{t.solve:.2f}", f"{t.iterations:.1f}", f"{t.rate:.6f}")
     if importlib.util.find_spec("autograd"):
-        header("The sum rate and its gradient", "scamodel (ms)", "autograd (ms)")
+        print_table(["The sum rate and its gradient", "scamodel (ms)", "autograd (ms)"])
         for links in (10, 100):
             both = (measure(contender, mimo(links), 1) for contender in (evaluation, contenders.autodiff))
-            row(f"{links} MIMO links", *(f"{1e3 * t.solve:.2f}" for t in both))
+            print_row(f"{links} MIMO links", *(f"{1e3 * t.solve:.2f}" for t in both))
 
 
 if __name__ == "__main__":

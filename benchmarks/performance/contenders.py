@@ -10,6 +10,7 @@ import numpy as np
 
 import scamodel as sca
 from benchmarks import rivals
+from benchmarks.measuring import timed
 from benchmarks.rivals.common import POWER
 from scamodel import wireless
 
@@ -31,11 +32,6 @@ class Timing:
     @property
     def total(self) -> float:
         return self.declare + self.compile + self.solve
-
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return function(), time.perf_counter() - began
 
 
 def budget(user: int, signal: cp.Expression) -> list[cp.Constraint]:
